@@ -15,9 +15,9 @@ from flwr.app import Context, Message
 
 from fedroot._algorithms import ALGORITHMS
 from fedroot._errors import InputError, NotFiniteError, OperatorError
-from fedroot._messages import Fault, cast_arrays, decode, encode, is_finite
 from fedroot._packing import pack, unpack
 from fedroot._types import Operator, Payload
+from fedroot._wire.records import Fault, cast_arrays, decode, encode, is_finite
 from fedroot.clients import _queries
 from fedroot.clients._operator import CheckedOperator
 from fedroot.clients._state import Ledger

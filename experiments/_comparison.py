@@ -12,11 +12,11 @@ from fedroot.experiments import _tuning
 from fedroot.experiments._report.runs import compared_runs, run_path
 from fedroot.experiments._report.summary import tuning_outcome
 from fedroot.server._engines import open_engine
-from fedroot.server._job import Job
-from fedroot.server._loop import Row
-from fedroot.server._options import RunOptions
-from fedroot.server._records import REPORT_FILES, RunFolder
-from fedroot.server._workload import Workload
+from fedroot.server._jobs.job import Job
+from fedroot.server._jobs.options import RunOptions
+from fedroot.server._jobs.workload import Workload
+from fedroot.server._run.loop import Row
+from fedroot.server._storage.folder import REPORT_FILES, RunFolder
 from fedroot.strategies._exchange import DivergedError
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from fedroot._errors import InputError, OperatorError
 from fedroot._types import Array
 from fedroot.experiments._search import search
-from fedroot.server._job import Job
-from fedroot.server._loop import Result, Row
-from fedroot.server._options import RunOptions
+from fedroot.server._jobs.job import Job
+from fedroot.server._jobs.options import RunOptions
+from fedroot.server._jobs.workload import Workload
+from fedroot.server._run.loop import Result, Row
 from fedroot.server._solve import traits_of
-from fedroot.server._workload import Workload
 from fedroot.strategies._exchange import DivergedError
 
 # Trials run on the seed plus this, so that no reported run is one that the search has seen.

@@ -20,7 +20,7 @@ from fedroot._data.partition import partition
 from fedroot._data.spec import DataSpec
 from fedroot._errors import FedrootError, InputError
 from fedroot.server import solve
-from fedroot.server._options import RunOptions
+from fedroot.server._jobs.options import RunOptions
 
 __all__ = ["FederatedClassifier", "FederatedRegressor"]
 

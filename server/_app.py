@@ -20,10 +20,10 @@ from fedroot._types import Operator
 from fedroot.clients import client_app
 from fedroot.server._engines import SimulatedGrid
 from fedroot.server._engines.ray_session import private_ray, without_runtime_env
-from fedroot.server._job import Job
-from fedroot.server._loop import Run
-from fedroot.server._options import RunOptions
-from fedroot.server._workload import Workload
+from fedroot.server._jobs.job import Job
+from fedroot.server._jobs.options import RunOptions
+from fedroot.server._jobs.workload import Workload
+from fedroot.server._run.loop import Run
 from fedroot.strategies._exchange import Patience
 from fedroot.strategies._federation import Federation
 

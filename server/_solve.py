@@ -11,8 +11,8 @@ from fedroot._errors import InputError
 from fedroot._types import Array, Operator
 from fedroot.clients._operator import CheckedOperator
 from fedroot.server._engines import SimulatedGrid, open_engine
-from fedroot.server._loop import Result, Run
-from fedroot.server._scoring import Scores, direct_scorer
+from fedroot.server._run.loop import Result, Run
+from fedroot.server._run.scoring import Scores, direct_scorer
 from fedroot.strategies._base import BaseStrategy
 from fedroot.strategies._driver import Driver, starting_point
 from fedroot.strategies._exchange import Patience, Traits

@@ -9,8 +9,8 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fedroot._errors import OperatorError
-from fedroot._messages import Fault
 from fedroot._types import Payload
+from fedroot._wire.records import Fault
 from fedroot.strategies._exchange import ClientsGoneError, DivergedError, Patience, Request, Traits
 from fedroot.strategies._post import Post, logger
 from fedroot.strategies._roster import Roster

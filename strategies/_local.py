@@ -10,8 +10,8 @@ from flwr.app import MetricRecord, RecordDict
 
 from fedroot import _checks, _local_steps
 from fedroot._flower import aggregate_arrayrecords
-from fedroot._messages import encode_arrays
 from fedroot._types import Array, Payload
+from fedroot._wire.records import encode_arrays
 from fedroot.strategies._base import BaseStrategy, Options
 from fedroot.strategies._exchange import Request
 from fedroot.strategies._federation import Federation

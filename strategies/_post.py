@@ -9,8 +9,8 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fedroot._flower import ensure_identity
-from fedroot._messages import cast_arrays, count_bytes, decode, encode, encode_arrays, is_finite
 from fedroot._types import Payload
+from fedroot._wire.records import cast_arrays, count_bytes, decode, encode, encode_arrays, is_finite
 from fedroot.strategies._exchange import Request
 
 logger = logging.getLogger("fedroot")

@@ -19,7 +19,7 @@ LAYERS = {
     "fedroot.clients": 1,
 }
 # Below the strategies, only the message format and the list of Flower's inner names know Flower.
-FLOWER = ("flwr", "fedroot._messages", "fedroot._parcels", "fedroot._flower")
+FLOWER = ("flwr", "fedroot._wire", "fedroot._flower")
 PUBLIC_FLOWER = ("flwr.app", "flwr.clientapp", "flwr.serverapp", "flwr.simulation.run_simulation")
 
 
@@ -39,7 +39,7 @@ def broken_rule(module, name):
             return "joins the two halves"
     if within(module, "fedroot.strategies") and within(name, "fedroot._data"):
         return "shows data to a strategy"
-    if layer(module) == 0 and module not in FLOWER and within(name, *FLOWER):
+    if layer(module) == 0 and not within(module, *FLOWER) and within(name, *FLOWER):
         return "brings Flower into the mathematics"
     if within(name, "flwr") and not within(name, *PUBLIC_FLOWER) and module != "fedroot._flower":
         return "uses a non-public name of Flower"
@@ -68,11 +68,11 @@ def test_the_source_obeys_the_rules():
 @pytest.mark.parametrize(
     ("module", "name"),
     [
-        ("fedroot.server._loop", "fedroot.experiments._report"),
+        ("fedroot.server._run.loop", "fedroot.experiments._report"),
         ("fedroot.strategies._fedog", "fedroot.clients._fedog.step"),
         ("fedroot.problems._linear", "flwr.app.Array"),
         ("fedroot.problems._linear", "fedroot.solve"),
-        ("fedroot.server._loop", "flwr.supercore.log"),
+        ("fedroot.server._run.loop", "flwr.supercore.log"),
     ],
 )
 def test_the_rules_catch_a_breach(module, name):

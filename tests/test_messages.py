@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, RecordDict
 
-from fedroot._messages import count_bytes, decode, encode
 from fedroot._packing import pack, unpack
+from fedroot._wire.records import count_bytes, decode, encode
 
 ARRAYS = {
     "vector": np.linspace(0, 1, 7),

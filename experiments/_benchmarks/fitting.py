@@ -15,8 +15,8 @@ from fedroot.experiments._benchmarks.rounds import timed_rounds
 from fedroot.problems import Logistic, federate
 from fedroot.server import solve
 from fedroot.server._engines import open_engine
-from fedroot.server._options import RunOptions
-from fedroot.server._workload import Workload
+from fedroot.server._jobs.options import RunOptions
+from fedroot.server._jobs.workload import Workload
 from fedroot.strategies import AcFedDR, Auto
 from fedroot.strategies._base import BaseStrategy
 

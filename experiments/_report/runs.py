@@ -16,7 +16,7 @@ import numpy as np
 from fedroot._algorithms import ALGORITHMS
 from fedroot._errors import InputError
 from fedroot._types import Array
-from fedroot.server._records import RunFolder
+from fedroot.server._storage.folder import RunFolder
 
 _REPEAT = re.compile(r"seed-\d+")
 _METRICS = ("test_accuracy", "test_rmse", "accuracy", "rmse")

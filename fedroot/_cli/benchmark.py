@@ -31,7 +31,7 @@ def benchmark(
     """
     from fedroot.experiments._benchmarks import CASES
     from fedroot.experiments._benchmarks.harness import Settings
-    from fedroot.server._options import unknown
+    from fedroot.server._jobs.options import unknown
 
     for case in cases or ():
         if case not in CASES:

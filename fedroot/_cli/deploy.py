@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from fedroot.server._deploy.control import Control
     from fedroot.server._deploy.job import Order
     from fedroot.server._deploy.spool import Spool
-    from fedroot.server._options import RunOptions
+    from fedroot.server._jobs.options import RunOptions
 
 Strategy = Annotated[str, typer.Option(help=f"One of {', '.join(ALGORITHMS)}.")]
 Patience = Annotated[
@@ -146,8 +146,8 @@ def resume_deployed(out: Path, without: Sequence[str] = (), **changes: Any) -> N
     from fedroot.server._deploy.job import Order
     from fedroot.server._deploy.rehearsal import rehearsal
     from fedroot.server._deploy.spool import Spool
-    from fedroot.server._job import stored_options
-    from fedroot.server._records import RunFolder
+    from fedroot.server._jobs.job import stored_options
+    from fedroot.server._storage.folder import RunFolder
 
     record = RunFolder(out).read_record()
     place, names = record["deployment"], [client["name"] for client in record["clients"]]
@@ -186,7 +186,7 @@ def resume_deployed(out: Path, without: Sequence[str] = (), **changes: Any) -> N
 
 
 def _options(source: str, strategy: str, out: Path, overwrite: bool, *groups: Any) -> "RunOptions":
-    from fedroot.server._records import RunFolder
+    from fedroot.server._storage.folder import RunFolder
 
     [options] = flags.run_options(source, [strategy], *groups)
     RunFolder(out).check_free(overwrite)
@@ -221,7 +221,7 @@ def _follow(
 
 def _conclude(out: Path, status: str, message: str, began: bool) -> None:
     from fedroot._cli.run import conclude
-    from fedroot.server._records import RunFolder
+    from fedroot.server._storage.folder import RunFolder
 
     if status == "failed":
         raise InputError(message)

@@ -12,7 +12,7 @@ import typer
 from fedroot._errors import InputError
 
 if TYPE_CHECKING:
-    from fedroot.server._options import RunOptions
+    from fedroot.server._jobs.options import RunOptions
 
 
 def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
@@ -131,7 +131,7 @@ def _value(text: str) -> Any:
 
 def _assign(assignments: Sequence[str], strategies: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Sort --set by strategy and "model". A bare key goes to each strategy that has it."""
-    from fedroot.server._options import strategy_class, unknown
+    from fedroot.server._jobs.options import strategy_class, unknown
 
     known = {name: strategy_class(name)._parameter_names() for name in strategies}
     values: dict[str, dict[str, Any]] = {name: {} for name in (*strategies, "model")}
@@ -155,7 +155,7 @@ def _assign(assignments: Sequence[str], strategies: Sequence[str]) -> dict[str, 
 def run_options(source: str, strategies: Sequence[str], *groups: Any) -> list["RunOptions"]:
     """The checked options of one run per strategy, from the groups that a command took."""
     from fedroot._data.spec import DataSpec
-    from fedroot.server._options import RunOptions
+    from fedroot.server._jobs.options import RunOptions
 
     flags = {key: value for group in groups for key, value in asdict(group).items()}
     values = _assign(flags.pop("assignments", None) or (), strategies)

@@ -15,8 +15,8 @@ from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, progress, say
 from fedroot._errors import InputError
 
 if TYPE_CHECKING:
-    from fedroot.server._options import RunOptions
-    from fedroot.server._workload import Workload
+    from fedroot.server._jobs.options import RunOptions
+    from fedroot.server._jobs.workload import Workload
 
 _TRIALS = 30
 
@@ -63,8 +63,8 @@ def run(
     """
     from fedroot.experiments._comparison import Console, tuned
     from fedroot.server._engines import open_engine
-    from fedroot.server._job import Job
-    from fedroot.server._records import RunFolder
+    from fedroot.server._jobs.job import Job
+    from fedroot.server._storage.folder import RunFolder
 
     [options] = flags.run_options(source, [strategy], table, split, model, schedule, machine)
     trials = tuning.budget()
@@ -92,7 +92,7 @@ def command_line() -> list[str]:
 
 def load(options: "RunOptions") -> "Workload":
     """Read the data, and say what was done with it."""
-    from fedroot.server._workload import Workload
+    from fedroot.server._jobs.workload import Workload
 
     workload = Workload(options)
     for note in workload.data.notes:

@@ -96,7 +96,7 @@ class Control:
         """
         components = {
             "serverapp": "fedroot.server._deploy.app:app",
-            "clientapp": "fedroot.clients._site:app",
+            "clientapp": "fedroot.clients._site.app:app",
         }
         project = {"name": "fedroot", "version": __version__}
         project |= {"description": "A deployed fedroot run", "license": "Apache-2.0"}

@@ -14,13 +14,13 @@ from fedroot._data.text import counted
 from fedroot._errors import InputError
 from fedroot._saved_model import pool_scores, write_weights
 from fedroot._types import Array, Payload
-from fedroot.server import _checkpoints
 from fedroot.server._deploy.sites import Sites
-from fedroot.server._loop import Result, Row, Run
-from fedroot.server._options import RunOptions
-from fedroot.server._recorder import Recorder
-from fedroot.server._records import RunFolder, versions, write_json
-from fedroot.server._scoring import Scores, remote_scorer
+from fedroot.server._jobs.options import RunOptions
+from fedroot.server._run.loop import Result, Row, Run
+from fedroot.server._run.scoring import Scores, remote_scorer
+from fedroot.server._storage import checkpoints
+from fedroot.server._storage.folder import RunFolder, versions, write_json
+from fedroot.server._storage.recorder import Recorder
 from fedroot.strategies._driver import Driver
 from fedroot.strategies._exchange import ClientsGoneError
 
@@ -70,7 +70,7 @@ class DeployedJob:
         with ExitStack() as stack:
             if order.resume:
                 stack.enter_context(folder.locked())
-                record, checkpoint = folder.read_record(), _checkpoints.load(folder.path)
+                record, checkpoint = folder.read_record(), checkpoints.load(folder.path)
                 preparation = _stored_preparation(folder)
                 self._check_rounds(checkpoint)
                 self._sites = self.connect()
@@ -176,9 +176,9 @@ class DeployedJob:
 
     def _check_rounds(self, checkpoint: Payload | None) -> None:
         if checkpoint:
-            done = _checkpoints.last_round(checkpoint)
+            done = checkpoints.last_round(checkpoint)
             if done + (not self._same_sites(checkpoint)) > self.order.options.rounds:
-                raise _checkpoints.already_at(done)
+                raise checkpoints.already_at(done)
 
     def _record(
         self,

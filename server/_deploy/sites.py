@@ -8,9 +8,9 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fedroot._errors import InputError
-from fedroot._messages import Fault
-from fedroot._parcels import unwrap, wrap
 from fedroot._types import Payload
+from fedroot._wire.records import Fault
+from fedroot._wire.single_record import unwrap, wrap
 from fedroot.strategies._exchange import ClientsGoneError, Patience, Request
 from fedroot.strategies._federation import Federation
 from fedroot.strategies._post import Post, logger

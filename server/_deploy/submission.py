@@ -8,7 +8,7 @@ from fedroot import __version__
 from fedroot.server._deploy.control import Control, ControlError
 from fedroot.server._deploy.job import Order
 from fedroot.server._deploy.spool import Event, Spool
-from fedroot.server._loop import Row
+from fedroot.server._run.loop import Row
 
 ATTEMPTS = 3  # in a row that end without a new round
 _POLL_SECONDS = 0.2

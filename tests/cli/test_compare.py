@@ -9,7 +9,7 @@ import pytest
 
 from fedroot._errors import OperatorError
 from fedroot.experiments import _comparison, _report
-from fedroot.server._records import RunFolder
+from fedroot.server._storage.folder import RunFolder
 from fedroot.strategies import FedOG
 from tests.command import fedroot, history, record, spawn
 

@@ -11,9 +11,10 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 from fedroot._algorithms import ALGORITHMS
-from fedroot.server import _checkpoints, _engines
-from fedroot.server._loop import Run
-from fedroot.server._records import RunFolder
+from fedroot.server import _engines
+from fedroot.server._run.loop import Run
+from fedroot.server._storage import checkpoints
+from fedroot.server._storage.folder import RunFolder
 from tests.command import fedroot, history, record, spawn
 
 
@@ -92,7 +93,7 @@ def test_kill_and_ctrl_c_then_resume(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_death_at_every_write_then_resume(tmp_path):
     """Die as by kill -9 just before each file is renamed into place, with a checkpoint a round."""
-    from fedroot.server._recorder import Recorder
+    from fedroot.server._storage.recorder import Recorder
 
     assert fedroot(*command("whole", 3)) == 0
     for fatal in range(2, 100):
@@ -134,7 +135,7 @@ def test_a_full_disk_loses_no_checkpoint(tmp_path, monkeypatch, capsys):
 def test_a_damaged_checkpoint_is_named_and_the_earlier_one_still_works(damage, tmp_path, capsys):
     assert fedroot(*command("whole", 20)) == fedroot(*command("parts", 5)) == 0
     assert fedroot("resume", "parts", "--rounds", 10) == 0
-    earlier, newest = _checkpoints.saved(tmp_path / "parts")
+    earlier, newest = checkpoints.saved(tmp_path / "parts")
     newest.write_bytes(damage(newest.read_bytes()))
     assert fedroot("resume", "parts", "--rounds", 20) == 2
     message = capsys.readouterr().err

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedroot.server._job import Job
-from fedroot.server._records import RunFolder
-from fedroot.server._workload import Workload
+from fedroot.server._jobs.job import Job
+from fedroot.server._jobs.workload import Workload
+from fedroot.server._storage.folder import RunFolder
 
 FEDROOT = [sys.executable, "-m", "fedroot"]
 WAIT = 400  # seconds; far beyond what a quiet machine needs

@@ -13,7 +13,7 @@ import pytest
 
 from fedroot.server._deploy.address import free_port
 from fedroot.server._deploy.processes import Child, environment
-from fedroot.server._options import RunOptions
+from fedroot.server._jobs.options import RunOptions
 from tests.conftest import ROOT
 from tests.deploy.helpers import WAIT, fedroot, history, record, simulate, solution, wait_for
 from tests.deploy.hosts import SERVER, Hosts

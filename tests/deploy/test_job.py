@@ -15,14 +15,15 @@ from sklearn.linear_model import LogisticRegression
 from fedroot import __version__, _data
 from fedroot._algorithms import ALGORITHMS
 from fedroot._data.spec import DataSpec
-from fedroot._messages import decode, encode
-from fedroot._parcels import LARGEST, unwrap, wrap
-from fedroot.clients import _site, _site_store
+from fedroot._wire.records import decode, encode
+from fedroot._wire.single_record import LARGEST, unwrap, wrap
+from fedroot.clients._site import app as _site
+from fedroot.clients._site import store as _site_store
 from fedroot.server._deploy import sites
 from fedroot.server._deploy.app import carry_out
 from fedroot.server._deploy.job import Order
 from fedroot.server._deploy.spool import Spool
-from fedroot.server._options import RunOptions
+from fedroot.server._jobs.options import RunOptions
 from tests.conftest import ROOT
 from tests.deploy.helpers import history, record, simulate, solution, write_sites
 

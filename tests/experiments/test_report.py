@@ -19,7 +19,7 @@ from fedroot._errors import InputError
 from fedroot.experiments._report import plots, summary, write_report
 from fedroot.experiments._report.curves import curve
 from fedroot.experiments._report.runs import read_study, run_path
-from fedroot.server._records import REPORT_FILES, RunFolder
+from fedroot.server._storage.folder import REPORT_FILES, RunFolder
 
 NASTY = "</title></pre><script>alert(1)</script>\"'><img src=//x> $a^$ {{ 7 * 7 }} &amp;"
 

@@ -11,9 +11,9 @@ from fedroot._algorithms import ALGORITHMS
 from fedroot._data.spec import DataSpec
 from fedroot.experiments import _tuning
 from fedroot.experiments._search import search
-from fedroot.server._job import Job
-from fedroot.server._options import RunOptions, strategy_class
-from fedroot.server._workload import Workload
+from fedroot.server._jobs.job import Job
+from fedroot.server._jobs.options import RunOptions, strategy_class
+from fedroot.server._jobs.workload import Workload
 from tests.command import fedroot, history, record
 
 SPEC = DataSpec("breast-cancer", clients=5, partition="label", scale="unit-rows")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from fedroot._data.spec import DataSpec
-from fedroot.server._job import Job
-from fedroot.server._options import RunOptions
-from fedroot.server._workload import Workload
+from fedroot.server._jobs.job import Job
+from fedroot.server._jobs.options import RunOptions
+from fedroot.server._jobs.workload import Workload
 
 DATA = DataSpec("a9a", clients=20, scale="unit-rows")
 

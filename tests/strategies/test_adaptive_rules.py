@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from fedroot import InputError, solve
-from fedroot._messages import decode
 from fedroot._packing import pack, unpack
+from fedroot._wire.records import decode
 from fedroot.problems import Affine
 from fedroot.server._engines.local import LocalGrid
 from fedroot.strategies import AcFedDR, FedDR, FedOG

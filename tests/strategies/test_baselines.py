@@ -11,8 +11,8 @@ from fedroot import InputError, OperatorError, solve
 from fedroot._data.spec import DataSpec
 from fedroot.problems import SVM, LeastSquares, Logistic, federate
 from fedroot.resolvents import L1
-from fedroot.server._options import RunOptions
-from fedroot.server._workload import Workload
+from fedroot.server._jobs.options import RunOptions
+from fedroot.server._jobs.workload import Workload
 from fedroot.strategies import FedAvg, FedProx, Scaffold
 from tests.games import Linear, game, pooled_root, shrink
 

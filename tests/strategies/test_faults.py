@@ -10,10 +10,10 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from fedroot import solve, strategies
-from fedroot._messages import decode, encode
+from fedroot._wire.records import decode, encode
 from fedroot.server._engines.local import LocalGrid
-from fedroot.server._loop import Run
-from fedroot.server._scoring import direct_scorer
+from fedroot.server._run.loop import Run
+from fedroot.server._run.scoring import direct_scorer
 from fedroot.strategies._driver import Driver
 from fedroot.strategies._exchange import Patience
 from fedroot.strategies._federation import Federation

@@ -7,8 +7,8 @@ from sklearn.datasets import load_wine
 from fedroot._packing import pack, unpack
 from fedroot.problems import Affine
 from fedroot.server._engines.local import LocalGrid
-from fedroot.server._loop import Run
-from fedroot.server._scoring import direct_scorer
+from fedroot.server._run.loop import Run
+from fedroot.server._run.scoring import direct_scorer
 from fedroot.strategies import FedNewton
 from fedroot.strategies._driver import Driver
 from fedroot.strategies._exchange import Patience

@@ -11,7 +11,7 @@ import numpy as np
 from fedroot import _models
 from fedroot._errors import InputError
 from fedroot._types import Array, Matrix, Operator, Payload
-from fedroot.clients._site_store import Store
+from fedroot.clients._site.store import Store
 
 if TYPE_CHECKING:
     from fedroot._data.rows import Rows

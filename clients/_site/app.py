@@ -13,13 +13,13 @@ from flwr.clientapp import ClientApp
 
 from fedroot import __version__
 from fedroot._errors import InputError
-from fedroot._messages import Fault, count_bytes, decode, encode
-from fedroot._parcels import unwrap, wrap
 from fedroot._types import Payload
-from fedroot.clients import _site_data
+from fedroot._wire.records import Fault, count_bytes, decode, encode
+from fedroot._wire.single_record import unwrap, wrap
 from fedroot.clients._protocol import respond
-from fedroot.clients._site_data import Prepared
-from fedroot.clients._site_store import Store
+from fedroot.clients._site import rows as _site_data
+from fedroot.clients._site.rows import Prepared
+from fedroot.clients._site.store import Store
 from fedroot.clients._state import Ledger
 
 app = ClientApp()

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from fedroot._types import Array, Payload
-from fedroot.server._scoring import Scorer, Scores
-from fedroot.server._verdicts import Yardstick, remedy
+from fedroot.server._run.scoring import Scorer, Scores
+from fedroot.server._run.stopping import Yardstick, remedy
 from fedroot.strategies._driver import Driver
 from fedroot.strategies._exchange import ClientsGoneError, DivergedError
 

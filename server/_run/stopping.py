@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedroot._errors import OperatorError
-from fedroot.server._scoring import Scorer, Scores
+from fedroot.server._run.scoring import Scorer, Scores
 from fedroot.strategies._driver import Driver
 from fedroot.strategies._exchange import DivergedError
 

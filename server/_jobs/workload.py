@@ -6,7 +6,7 @@ import numpy as np
 
 from fedroot import _data, _models
 from fedroot._types import Array
-from fedroot.server._options import RunOptions
+from fedroot.server._jobs.options import RunOptions
 
 
 class Workload:

@@ -7,9 +7,9 @@ from typing import Any
 
 from fedroot._errors import InputError
 from fedroot._types import Array, Payload
-from fedroot.server import _checkpoints
-from fedroot.server._loop import Result, Run
-from fedroot.server._records import RunFolder
+from fedroot.server._run.loop import Result, Run
+from fedroot.server._storage import checkpoints
+from fedroot.server._storage.folder import RunFolder
 
 # Checkpoints take at most about 1/20 of the time.
 _WORK_PER_CHECKPOINT = 20
@@ -93,7 +93,7 @@ class Recorder:
     def checkpoint(self, run: Run) -> None:
         """Save all that a resumed run needs, and the answer so far."""
         started = time.monotonic()
-        _checkpoints.save(self.folder.path, run.round, {"run": run.snapshot(), **self._extra()})
+        checkpoints.save(self.folder.path, run.round, {"run": run.snapshot(), **self._extra()})
         self.folder.write_solution(self._solution(run.x))
         if self._interval:
             now = time.monotonic()

@@ -10,14 +10,14 @@ from typing import Any
 from fedroot._errors import InputError
 from fedroot._saved_model import held_out_scores, write_weights
 from fedroot._types import Payload
-from fedroot.server import _checkpoints
 from fedroot.server._engines import SimulatedGrid, check_engine, open_engine
-from fedroot.server._loop import Result, Run
-from fedroot.server._options import RunOptions
-from fedroot.server._recorder import Recorder
-from fedroot.server._records import RunFolder, versions, write_json
+from fedroot.server._jobs.options import RunOptions
+from fedroot.server._jobs.workload import Workload
+from fedroot.server._run.loop import Result, Run
 from fedroot.server._solve import check_fit, simulate
-from fedroot.server._workload import Workload
+from fedroot.server._storage import checkpoints
+from fedroot.server._storage.folder import RunFolder, versions, write_json
+from fedroot.server._storage.recorder import Recorder
 
 
 @dataclass
@@ -73,9 +73,9 @@ class Job:
             )
         with ExitStack() as stack:
             stack.enter_context(folder.locked())
-            checkpoint = _checkpoints.load(folder.path)
-            if checkpoint and (done := _checkpoints.last_round(checkpoint)) > self.options.rounds:
-                raise _checkpoints.already_at(done)
+            checkpoint = checkpoints.load(folder.path)
+            if checkpoint and (done := checkpoints.last_round(checkpoint)) > self.options.rounds:
+                raise checkpoints.already_at(done)
             options = self.options.to_json() | {"data": record["options"]["data"]}
             return self._record(
                 folder, record | {"options": options}, self._open(stack), checkpoint

@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from flwr.app import RecordDict
 
-from fedroot._messages import count_bytes, decode, encode
 from fedroot._packing import pack, unpack
+from fedroot._wire.records import count_bytes, decode, encode
 
 LARGEST = 2**20  # Beyond this, Flower's chunks and its sharing of equal arrays pay off.
 

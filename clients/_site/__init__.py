@@ -1,0 +1,1 @@
+"""A deployed site: its files, its rules and its answers."""

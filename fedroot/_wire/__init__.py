@@ -1,0 +1,1 @@
+"""What passes between a server and its clients, and its form on the wire."""

@@ -1,0 +1,1 @@
+"""Runs on a data set, as the command line describes them."""
