@@ -10,14 +10,10 @@ from typing import Any
 import numpy as np
 
 from fedroot import _models
-from fedroot._data.new_rows import known_labels, read_new
-from fedroot._data.preparation import Preparation
-from fedroot._data.records import FederatedData, Shard
-from fedroot._data.rows import Rows
-from fedroot._data.safe_csv import write_rows
 from fedroot._errors import InputError
 from fedroot._files import write_whole
 from fedroot._types import Array
+from fedroot.data import FederatedData, Preparation, Rows, Shard, known_labels, read_new, write_rows
 
 
 def write_weights(folder: Path, preparation: Preparation, solution: Array) -> None:

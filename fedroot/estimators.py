@@ -16,9 +16,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fedroot import _checks, _models
-from fedroot._data.partition import partition
-from fedroot._data.spec import DataSpec
 from fedroot._errors import FedrootError, InputError
+from fedroot.data import DataSpec, partition
 from fedroot.server import solve
 from fedroot.server._jobs.options import RunOptions
 

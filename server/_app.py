@@ -14,10 +14,10 @@ from typing import Any
 from flwr.app import Context, Message
 from flwr.serverapp import Grid, ServerApp
 
-from fedroot._data.spec import DataSpec
 from fedroot._errors import InputError
 from fedroot._types import Operator
 from fedroot.clients import client_app
+from fedroot.data import DataSpec
 from fedroot.server._engines import SimulatedGrid
 from fedroot.server._engines.ray_session import private_ray, without_runtime_env
 from fedroot.server._jobs.job import Job

@@ -37,7 +37,7 @@ def broken_rule(module, name):
     for one, other in (("strategies", "clients"), ("clients", "strategies")):
         if within(module, f"fedroot.{one}") and within(name, f"fedroot.{other}"):
             return "joins the two halves"
-    if within(module, "fedroot.strategies") and within(name, "fedroot._data"):
+    if within(module, "fedroot.strategies") and within(name, "fedroot.data"):
         return "shows data to a strategy"
     if layer(module) == 0 and not within(module, *FLOWER) and within(name, *FLOWER):
         return "brings Flower into the mathematics"

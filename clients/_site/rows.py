@@ -14,15 +14,15 @@ from fedroot._types import Array, Matrix, Operator, Payload
 from fedroot.clients._site.store import Store
 
 if TYPE_CHECKING:
-    from fedroot._data.rows import Rows
+    from fedroot.data import Rows
 
 
 def summarise(file: Path, spec: str) -> Payload:
     """The summary from which the server works out one preparation for all sites."""
-    from fedroot import _data
+    from fedroot.data import summarise as summarise_rows
 
     digest = _digest(file)
-    summary = _data.summarise(_read(file, json.loads(spec))[0])
+    summary = summarise_rows(_read(file, json.loads(spec))[0])
     return {"summary": json.dumps(summary), "digest": digest}
 
 
@@ -45,7 +45,7 @@ class Prepared:
     @classmethod
     def make(cls, store: Store, file: Path, job_text: str) -> "Prepared":
         """Prepare the file's rows for a job, unless the file has changed since the run began."""
-        from fedroot._data.preparation import Preparation
+        from fedroot.data import Preparation
 
         job = json.loads(job_text)
         if _digest(file) != job["digest"]:
@@ -95,8 +95,7 @@ class Prepared:
 
 
 def _read(file: Path, spec_fields: dict[str, Any]) -> "tuple[Rows, Rows | None]":
-    from fedroot._data.reading import read_training, split_off
-    from fedroot._data.spec import DataSpec
+    from fedroot.data import DataSpec, read_training, split_off
 
     spec = DataSpec(**spec_fields)
     return split_off(read_training(file, spec, one_site=True), spec)

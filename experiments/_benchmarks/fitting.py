@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data.spec import DataSpec
 from fedroot._errors import FedrootError
 from fedroot._types import Array
+from fedroot.data import DataSpec
 from fedroot.experiments._benchmarks.harness import Finding, Settings, measure, peak_megabytes
 from fedroot.experiments._benchmarks.rounds import timed_rounds
 from fedroot.problems import Logistic, federate

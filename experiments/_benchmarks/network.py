@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data.spec import DataSpec
 from fedroot._errors import FedrootError
+from fedroot.data import DataSpec
 from fedroot.experiments._benchmarks.harness import (
     Finding,
     Settings,

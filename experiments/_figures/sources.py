@@ -1,14 +1,14 @@
 """The real data sets of figures 5 and 6, and what stands in for them without a download."""
 
-from fedroot._data import DataSpec, Shard, load
-from fedroot._data.named import PUBLISHED, _at_hand
+from fedroot.data import DataSpec, Shard, load
+from fedroot.data import at_hand as is_at_hand
 
 STAND_IN = "breast-cancer"
 
 
 def at_hand(*names: str) -> bool:
     """Whether these sets can all be read without a download."""
-    return all(_at_hand(PUBLISHED[name]) for name in names)
+    return all(is_at_hand(name) for name in names)
 
 
 def stand_in_note(*names: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 
 from fedroot._algorithms import ALGORITHMS
-from fedroot._data.text import counted, listing
+from fedroot.data import counted, listing
 from fedroot.experiments._report import summary
 from fedroot.experiments._report.plots import Plot, colour
 from fedroot.experiments._report.runs import Series, Study

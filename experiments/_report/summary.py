@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data.text import counted
+from fedroot.data import counted
 from fedroot.experiments._report.runs import Series, StoredRun, Study
 
 MILESTONES = (1e-2, 1e-4, 1e-6)

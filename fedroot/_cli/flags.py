@@ -154,7 +154,7 @@ def _assign(assignments: Sequence[str], strategies: Sequence[str]) -> dict[str, 
 
 def run_options(source: str, strategies: Sequence[str], *groups: Any) -> list["RunOptions"]:
     """The checked options of one run per strategy, from the groups that a command took."""
-    from fedroot._data.spec import DataSpec
+    from fedroot.data import DataSpec
     from fedroot.server._jobs.options import RunOptions
 
     flags = {key: value for group in groups for key, value in asdict(group).items()}

@@ -34,7 +34,7 @@ def predict(
 
     DIR is the folder of a run. DATA is a file with the model's columns, in any order.
     """
-    from fedroot._data.reading import find_files
+    from fedroot.data import find_files
 
     if out and os.path.isdir(out):
         raise InputError(f"{out} is a folder. Give --out the name of a CSV file.")
@@ -73,10 +73,9 @@ def _load(folder: Path) -> "SavedModel":
 
 
 def _write(predictions: "Predictions", out: Path | None) -> None:
-    from fedroot._data.safe_csv import write_rows
-    from fedroot._data.text import counted
     from fedroot._files import cannot_write, write_whole
     from fedroot._saved_model import encode_csv
+    from fedroot.data import counted, write_rows
 
     text = io.StringIO()
     write_rows(text, predictions.table())
@@ -97,7 +96,7 @@ def _write(predictions: "Predictions", out: Path | None) -> None:
 
 
 def _say_scores(scores: dict[str, Any]) -> None:
-    from fedroot._data.text import counted
+    from fedroot.data import counted
 
     def line(rows: int, **metrics: float) -> str:
         figures = ", ".join(f"{name} {value:.4g}" for name, value in metrics.items())

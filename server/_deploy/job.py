@@ -9,11 +9,11 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from fedroot import _checks, _data, _models
-from fedroot._data.text import counted
+from fedroot import _checks, _models
 from fedroot._errors import InputError
 from fedroot._saved_model import pool_scores, write_weights
 from fedroot._types import Array, Payload
+from fedroot.data import Preparation, agree, counted
 from fedroot.server._deploy.sites import Sites
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._run.loop import Result, Row, Run
@@ -93,11 +93,11 @@ class DeployedJob:
                 run.take_over(checkpoint["run"])
             return self._record(folder, record, run, model, preparation)
 
-    def _agree(self) -> tuple[dict[str, Any], _data.Preparation]:
+    def _agree(self) -> tuple[dict[str, Any], Preparation]:
         options = self.order.options
         replies = self._sites.ask_all("site.summarise", spec=json.dumps(asdict(options.data)))
         summaries = {name: json.loads(reply["summary"]) for name, reply in replies.items()}
-        preparation = _data.agree(summaries, options.data)
+        preparation = agree(summaries, options.data)
         rows, features = sum(preparation.rows.values()), preparation.layout.width
         headline = f"{counted(rows, 'row')}, {counted(features, 'feature')}, "
         notes = [f"{headline}{counted(len(replies), 'site')}.", *preparation.notes]
@@ -113,7 +113,7 @@ class DeployedJob:
             "notes": [*notes, *preparation.warnings],
         }, preparation
 
-    def _prepare(self, record: dict[str, Any], preparation: _data.Preparation) -> None:
+    def _prepare(self, record: dict[str, Any], preparation: Preparation) -> None:
         """Send each site its job, and note in `record` who takes part."""
         order = self.order
         _models.build(**record["model"])  # A bad setting is our error, and not each site's.
@@ -186,7 +186,7 @@ class DeployedJob:
         record: dict[str, Any],
         run: Run,
         model: _models.Model,
-        preparation: _data.Preparation,
+        preparation: Preparation,
     ) -> Result:
         recorder = Recorder(folder, record, model.solution, interval=0)
         recorder.update(status="running", message="")
@@ -222,9 +222,9 @@ def _evaluations(history: Sequence[Mapping[str, Any]]) -> dict[str, int]:
     return {"rounds": len(spent), "bytes": int(sum(spent))}
 
 
-def _stored_preparation(folder: RunFolder) -> _data.Preparation:
+def _stored_preparation(folder: RunFolder) -> Preparation:
     path = folder.path / "preparation.json"
     try:
-        return _data.Preparation.from_json(json.loads(path.read_bytes()))
+        return Preparation.from_json(json.loads(path.read_bytes()))
     except (OSError, json.JSONDecodeError, UnicodeError) as error:
         raise InputError(f"{path} is missing or damaged. Restore it, or run again.") from error

@@ -12,13 +12,18 @@ from pathlib import Path
 
 import numpy as np
 
-from fedroot._data.loading import _has_classes
-from fedroot._data.partition import partition
-from fedroot._data.reading import find_files, read_file, read_training
-from fedroot._data.rows import Rows, Sheet
-from fedroot._data.spec import DataSpec
 from fedroot._errors import InputError
 from fedroot._types import Indexes
+from fedroot.data import (
+    DataSpec,
+    Rows,
+    Sheet,
+    find_files,
+    has_classes,
+    partition,
+    read_file,
+    read_training,
+)
 from fedroot.server._deploy import folders
 from fedroot.server._deploy.address import LOOPBACK, Address, free_port
 from fedroot.server._deploy.control import Control
@@ -117,7 +122,7 @@ def _parts(rows: Rows, spec: DataSpec) -> dict[str, Indexes]:
         return rows.sites.groups()
     assert rows.target is not None
     ranks, spec = rows.target.ranks(), replace(spec, clients=spec.clients or DEFAULT_SITES)
-    return partition(ranks, spec, classes=_has_classes(rows, spec, ranks))
+    return partition(ranks, spec, classes=has_classes(rows, spec, ranks))
 
 
 def _write_table(sheet: Sheet, part: Indexes, path: Path) -> None:

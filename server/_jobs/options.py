@@ -7,9 +7,9 @@ from typing import Any
 
 from fedroot import _checks, strategies
 from fedroot._algorithms import ALGORITHMS
-from fedroot._data.spec import DataSpec
 from fedroot._errors import InputError
 from fedroot._types import Resolvent
+from fedroot.data import DataSpec
 from fedroot.server._solve import check_limits
 from fedroot.strategies._base import BaseStrategy
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fedroot import _data, _models
+from fedroot import _models
 from fedroot._types import Array
+from fedroot.data import load
 from fedroot.server._jobs.options import RunOptions
 
 
@@ -13,7 +14,7 @@ class Workload:
     """Loaded once, it serves any number of runs that share the data and the model."""
 
     def __init__(self, options: RunOptions) -> None:
-        self.data = _data.load(options.data)
+        self.data = load(options.data)
         preparation, shards = self.data.preparation, self.data.shards
         rows = sum(len(shard.y) for shard in shards)
         self.model_arguments = options.model_arguments(

@@ -6,7 +6,7 @@ import io
 import numpy as np
 from scipy import sparse
 
-from fedroot._data import DataSpec, load
+from fedroot.data import DataSpec, load
 
 HEADER = ["id", "age", "dose", "smoker", "région", "site", "outcome"]
 OPTIONS = {"target": "outcome", "site_column": "site", "drop": ("id",)}

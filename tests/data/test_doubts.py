@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fedroot import InputError
-from fedroot._data import DataSpec, agree, read_site, summarise
+from fedroot.data import DataSpec, agree, read_site, summarise
 from tests.data.tables import (
     OPTIONS,
     assert_same,

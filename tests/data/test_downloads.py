@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from fedroot import InputError
-from fedroot._data import named
+from fedroot.data._formats import named
 from tests.data.tables import loaded, write
 
 CONTENT = b"-1 1:1\n1 2:1\n" * 50

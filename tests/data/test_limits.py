@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from fedroot import InputError
-from fedroot._data import limits
+from fedroot.data import _limits as limits
 from tests.data.tables import clinic, loaded, text_of, write
 
 TABLE = clinic()
@@ -42,7 +42,7 @@ def test_an_archive_is_not_unpacked_to_its_end(tmp_path, monkeypatch):
 MEASURE = """
 import pathlib, re, sys, time
 import scipy.sparse
-from fedroot._data import DataSpec, load
+from fedroot.data import DataSpec, load
 
 def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])

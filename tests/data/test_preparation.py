@@ -11,7 +11,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import StandardScaler, normalize
 
 from fedroot import InputError
-from fedroot._data import DataSpec, Preparation, agree, read_site, summarise
+from fedroot.data import DataSpec, Preparation, agree, read_site, summarise
 from tests.data.tables import (
     OPTIONS,
     assert_same,

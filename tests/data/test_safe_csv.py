@@ -3,7 +3,7 @@ import io
 
 import pytest
 
-from fedroot._data.safe_csv import safe_cell, write_rows
+from fedroot.data._safe_csv import safe_cell, write_rows
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\tx", "＝1"])

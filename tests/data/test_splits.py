@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedroot import InputError
-from fedroot._data import DataSpec
-from fedroot._data.partition import partition
+from fedroot.data import DataSpec
+from fedroot.data._partition import partition
 from tests.data.tables import OPTIONS, changed, clinic, loaded, pooled, write
 
 TABLE = clinic(90)
@@ -120,8 +120,8 @@ def test_a_test_folder_is_grouped_by_file(tmp_path):
 
 def test_reading_a_csv_file_imports_nothing_heavy(tmp_path):
     code = (
-        "import sys; from fedroot import _data; assert 'numpy' not in sys.modules;"
-        "_data.load(_data.DataSpec(sys.argv[1]));"
+        "import sys; from fedroot import data; data.DataSpec; assert 'numpy' not in sys.modules;"
+        "data.load(data.DataSpec(sys.argv[1]));"
         "print({'flwr', 'pandas', 'pyarrow', 'scipy', 'sklearn'} & set(sys.modules))"
     )
     path = write(tmp_path / "a.csv", TABLE)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from fedroot import InputError
-from fedroot._data.cells import to_number
+from fedroot.data._tables.cells import to_number
 from tests.data.tables import OPTIONS, assert_same, changed, clinic, loaded, pooled, said, text_of
 
 TABLE = clinic()

@@ -12,13 +12,13 @@ import pytest
 from flwr.app import Context, Error, Message, RecordDict
 from sklearn.linear_model import LogisticRegression
 
-from fedroot import __version__, _data
+from fedroot import __version__
 from fedroot._algorithms import ALGORITHMS
-from fedroot._data.spec import DataSpec
 from fedroot._wire.records import decode, encode
 from fedroot._wire.single_record import LARGEST, unwrap, wrap
 from fedroot.clients._site import app as _site
 from fedroot.clients._site import store as _site_store
+from fedroot.data import DataSpec, load
 from fedroot.server._deploy import sites
 from fedroot.server._deploy.app import carry_out
 from fedroot.server._deploy.job import Order
@@ -100,7 +100,7 @@ def net(tmp_path, monkeypatch):
 
 def pooled_root(net, names):
     """scikit-learn's answer on those sites' rows, prepared as all sites agreed."""
-    shards = [s for s in _data.load(net.options().data).shards if s.name in names]
+    shards = [s for s in load(net.options().data).shards if s.name in names]
     X, y = np.vstack([s.X for s in shards]), np.concatenate([s.y for s in shards])
     fit = LogisticRegression(C=1 / (0.1 * len(y)), solver="newton-cholesky", tol=1e-14).fit(X, y)
     return np.append(fit.coef_, fit.intercept_)

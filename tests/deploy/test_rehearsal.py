@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.sparse import issparse
 
-from fedroot import InputError, _data
-from fedroot._data.spec import DataSpec
+from fedroot import InputError
+from fedroot.data import DataSpec, agree, load, read_site, summarise
 from fedroot.server._deploy.rehearsal import site_files
 from tests.deploy.helpers import FEDROOT, WAIT, fedroot, record, solution, write_sites
 
@@ -32,9 +32,9 @@ def test_the_sites_files_hold_the_simulated_clients(tmp_path, source):
         (source := tmp_path / source).write_text(text)
     spec = DataSpec(str(source), clients=None if "site_column" in options else 3, **options)
     files, site_spec = site_files(spec, tmp_path)
-    raws = {name: _data.read_site(file, site_spec) for name, file in files.items()}
-    agreed = _data.agree({name: _data.summarise(raw) for name, raw in raws.items()}, site_spec)
-    simulated = _data.load(spec)
+    raws = {name: read_site(file, site_spec) for name, file in files.items()}
+    agreed = agree({name: summarise(raw) for name, raw in raws.items()}, site_spec)
+    simulated = load(spec)
     assert sorted(files) == [shard.name for shard in simulated.shards]
     assert agreed.classes == simulated.preparation.classes
     for expected in simulated.shards:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fedroot._algorithms import ALGORITHMS
-from fedroot._data.spec import DataSpec
+from fedroot.data import DataSpec
 from fedroot.experiments import _tuning
 from fedroot.experiments._search import search
 from fedroot.server._jobs.job import Job

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fedroot._data.spec import DataSpec
+from fedroot.data import DataSpec
 from fedroot.server._jobs.job import Job
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.workload import Workload

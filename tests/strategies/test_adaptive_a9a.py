@@ -3,7 +3,7 @@
 import pytest
 
 from fedroot import solve
-from fedroot._data.spec import DataSpec
+from fedroot.data import DataSpec
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.workload import Workload
 from fedroot.strategies import AcFedDR, FedOG

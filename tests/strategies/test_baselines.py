@@ -8,7 +8,7 @@ from sklearn.linear_model import Lasso
 from sklearn.preprocessing import scale
 
 from fedroot import InputError, OperatorError, solve
-from fedroot._data.spec import DataSpec
+from fedroot.data import DataSpec
 from fedroot.problems import SVM, LeastSquares, Logistic, federate
 from fedroot.resolvents import L1
 from fedroot.server._jobs.options import RunOptions

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data import limits
-from fedroot._data.cells import TEXT, as_names, parse
-from fedroot._data.files import expect_whole, plain_name, read_bytes
-from fedroot._data.rows import Rows, Sheet, Source, Target, Words, numbered
-from fedroot._data.text import fold, listing, quote, tidy
 from fedroot._errors import InputError
+from fedroot.data import _limits as limits
+from fedroot.data._formats.files import expect_whole, plain_name, read_bytes
+from fedroot.data._rows import Rows, Sheet, Source, Target, Words, numbered
+from fedroot.data._tables import TEXT, as_names, parse
+from fedroot.data._text import fold, listing, quote, tidy
 
 _FEATURE_KEYS = ("x", "data", "features", "images", "x_train", "arr_0")
 _LABEL_KEYS = ("y", "target", "targets", "label", "labels", "y_train", "arr_1")

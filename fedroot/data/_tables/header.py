@@ -6,11 +6,11 @@ from itertools import chain, islice, pairwise
 
 import numpy as np
 
-from fedroot._data import limits
-from fedroot._data.cells import MISSING, TEXT, is_number
-from fedroot._data.rows import Sheet, Source, numbered
-from fedroot._data.text import counted, fold, tidy
 from fedroot._errors import InputError
+from fedroot.data import _limits as limits
+from fedroot.data._rows import Sheet, Source, numbered
+from fedroot.data._tables.cells import MISSING, TEXT, is_number
+from fedroot.data._text import counted, fold, tidy
 
 Record = tuple[int, list[str]]  # a line number and its cells
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data import limits
-from fedroot._data.rows import Rows, Target
-from fedroot._data.text import counted, fold, listing, merged_spellings, quote, usual_spellings
 from fedroot._errors import InputError
 from fedroot._types import Indexes
+from fedroot.data import _limits as limits
+from fedroot.data._rows import Rows, Target
+from fedroot.data._text import counted, fold, listing, merged_spellings, quote, usual_spellings
 
 Label = int | float | str
 # Whole numbers are taken for classes up to this many values; for a network, up to 0, …, 100.

@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from fedroot._data.cells import as_names, decimal_marks, first_padded, padded_numbers, parse
-from fedroot._data.header import TARGET_NAMES
-from fedroot._data.rows import Rows, Sheet, Target, Words
-from fedroot._data.spec import DataSpec
-from fedroot._data.text import fold, listing, name_keys, quote, tidy
 from fedroot._errors import InputError
+from fedroot.data._rows import Rows, Sheet, Target, Words
+from fedroot.data._spec import DataSpec
+from fedroot.data._tables.cells import as_names, decimal_marks, first_padded, padded_numbers, parse
+from fedroot.data._tables.header import TARGET_NAMES
+from fedroot.data._text import fold, listing, name_keys, quote, tidy
 
 # No name, or the one that pandas gives to row labels that it saved and read again.
 _NAMELESS = re.compile(r"(?:Unnamed: 0(?:\.\d+)*)?")

@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 
-from fedroot._data.cells import is_number
-from fedroot._data.header import Record, to_sheet
-from fedroot._data.rows import Sheet, Source
-from fedroot._data.text import fold
 from fedroot._errors import InputError
+from fedroot.data._rows import Sheet, Source
+from fedroot.data._tables import Record, is_number, to_sheet
+from fedroot.data._text import fold
 
 # In order of preference: a comma may also be a decimal mark.
 _DELIMITERS = "\t;|,"

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data import limits
-from fedroot._data.categories import PooledWords
-from fedroot._data.layouts import Column, SparseLayout, TableLayout
-from fedroot._data.text import counted, listing, merged_spellings, name_keys, quote
 from fedroot._errors import InputError
 from fedroot._types import Array
+from fedroot.data import _limits as limits
+from fedroot.data._preparation.categories import PooledWords
+from fedroot.data._preparation.layouts import Column, SparseLayout, TableLayout
+from fedroot.data._text import counted, listing, merged_spellings, name_keys, quote
 
 # Each site's summary of its features, keyed by how a message names the site.
 Parts = Mapping[str, dict[str, Any]]

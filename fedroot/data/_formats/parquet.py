@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data import limits
-from fedroot._data.cells import TEXT
-from fedroot._data.files import expect_whole
-from fedroot._data.rows import Sheet, Source
-from fedroot._data.text import quote, tidy
 from fedroot._errors import InputError
+from fedroot.data import _limits as limits
+from fedroot.data._formats.files import expect_whole
+from fedroot.data._rows import Sheet, Source
+from fedroot.data._tables import TEXT
+from fedroot.data._text import quote, tidy
 
 
 def read_parquet(origin: str, content: bytes) -> Sheet:

@@ -2,27 +2,39 @@
 
 import hashlib
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from fedroot._data import named
-from fedroot._data.agreement import agree
-from fedroot._data.labels import MOST_INFERRED
-from fedroot._data.new_rows import known_labels, read_new
-from fedroot._data.partition import hold_out, partition
-from fedroot._data.preparation import Preparation
-from fedroot._data.reading import find_files, labelled, read_training, split_off
-from fedroot._data.records import FederatedData, Shard
-from fedroot._data.rows import Rows
-from fedroot._data.spec import DataSpec
-from fedroot._data.summary import summarise
-from fedroot._data.text import counted, fold, listing, merged_spellings
 from fedroot._errors import InputError
 from fedroot._types import Indexes
+from fedroot.data._formats import default_test, find_files
+from fedroot.data._new_rows import known_labels, read_new
+from fedroot.data._partition import hold_out, partition
+from fedroot.data._preparation import MOST_INFERRED, Preparation, agree, summarise
+from fedroot.data._reading import labelled, read_training, split_off
+from fedroot.data._rows import Rows, Shard
+from fedroot.data._spec import DataSpec
+from fedroot.data._text import counted, fold, listing, merged_spellings
 
 Prepared = tuple[Preparation, list[Shard], list[Shard]]
+
+
+@dataclass(frozen=True)
+class FederatedData:
+    """Prepared clients, their held-out rows, and what was done to get there.
+
+    `test` is empty, or has shards named as in `shards`, or one named "test" whose rows belong to
+    no client. `fingerprint` changes whenever a training row or its client does.
+    """
+
+    shards: list[Shard]
+    test: list[Shard]
+    preparation: Preparation
+    notes: list[str]
+    warnings: list[str]
+    fingerprint: str
 
 
 def load(spec: DataSpec) -> FederatedData:
@@ -35,7 +47,7 @@ def load(spec: DataSpec) -> FederatedData:
     notes: list[str] = []
     warnings: list[str] = []
     files = find_files(spec.source, notes)
-    test = spec.test or (named.default_test(spec.source) if spec.test_fraction is None else None)
+    test = spec.test or (default_test(spec.source) if spec.test_fraction is None else None)
     if _is_mnist_layout(files):
         test = test or (str(files[min(files)]) if spec.test_fraction is None else None)
         files = {"": files[max(files)]}
@@ -111,7 +123,7 @@ def _prepare_file(rows: Rows, spec: DataSpec, notes: list[str], warnings: list[s
         _own_clients(parts, spec, notes)
         notes += merged_spellings(spec.site_column or "", rows.sites.counts())
     else:
-        parts = partition(ranks, spec, classes=_has_classes(rows, spec, ranks))
+        parts = partition(ranks, spec, classes=has_classes(rows, spec, ranks))
     held: dict[str, Indexes] = {}
     if spec.test_fraction:
         for name, part in parts.items():
@@ -128,7 +140,7 @@ def _prepare_file(rows: Rows, spec: DataSpec, notes: list[str], warnings: list[s
     return replace(preparation, rows=sizes), whole.cut(parts), whole.cut(held)
 
 
-def _has_classes(rows: Rows, spec: DataSpec, ranks: Indexes) -> bool:
+def has_classes(rows: Rows, spec: DataSpec, ranks: Indexes) -> bool:
     if spec.problem not in (None, "mlp"):
         return spec.problem != "least-squares"
     return bool(rows.target and rows.target.words.spellings) or ranks.max() < MOST_INFERRED

@@ -8,13 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fedroot._data.layouts import TableLayout
-from fedroot._data.preparation import Preparation
-from fedroot._data.reading import read_file
-from fedroot._data.roles import find_columns, repeated, select
-from fedroot._data.rows import Rows, Sheet
-from fedroot._data.text import counted, fold, listing, quote
 from fedroot._errors import InputError
+from fedroot.data._formats import read_file
+from fedroot.data._preparation import Preparation, TableLayout
+from fedroot.data._rows import Rows, Sheet
+from fedroot.data._tables import find_columns, repeated, select
+from fedroot.data._text import counted, fold, listing, quote
 
 _FAR = 20  # standard deviations
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from fedroot._data import limits
-from fedroot._data.labels import few
-from fedroot._data.rows import Words
-from fedroot._data.text import counted, fold, listing, quote, usual_spellings
+from fedroot.data import _limits as limits
+from fedroot.data._preparation.labels import few
+from fedroot.data._rows import Words
+from fedroot.data._text import counted, fold, listing, quote, usual_spellings
 
 # More different words than this, few of them repeated, are not categories.
 MANY = 20

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data.limits import LARGEST_VALUE
-from fedroot._data.rows import Sheet, Words
-from fedroot._data.text import fold, quote, tidy
 from fedroot._errors import InputError
 from fedroot._types import Array, Indexes
+from fedroot.data._limits import LARGEST_VALUE
+from fedroot.data._rows import Sheet, Words
+from fedroot.data._text import fold, quote, tidy
 
 TEXT = np.dtypes.StringDType()
 _DASHES = frozenset(["-", "--", "–", "—"])

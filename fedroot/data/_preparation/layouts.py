@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data.rows import Rows
-from fedroot._data.text import counted, fold, listing, name_keys, quote
 from fedroot._errors import InputError
 from fedroot._types import Array, Matrix
+from fedroot.data._rows import Rows
+from fedroot.data._text import counted, fold, listing, name_keys, quote
 
 # A table whose categories make it this many times wider, and this wide, is kept sparse.
 _WIDENING, _WIDE = 5, 200

@@ -7,12 +7,12 @@ import zipfile
 from collections.abc import Collection
 from typing import Any
 
-from fedroot._data import limits
-from fedroot._data.files import expect_whole
-from fedroot._data.header import to_sheet
-from fedroot._data.rows import Sheet, Source
-from fedroot._data.text import fold, listing, quote
 from fedroot._errors import InputError
+from fedroot.data import _limits as limits
+from fedroot.data._formats.files import expect_whole
+from fedroot.data._rows import Sheet, Source
+from fedroot.data._tables import to_sheet
+from fedroot.data._text import fold, listing, quote
 
 # A cell that has content; one that only has a style closes itself.
 _CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d{1,9})"[^>]*(?<!/)>')

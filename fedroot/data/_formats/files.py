@@ -13,8 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from fedroot._data import limits
 from fedroot._errors import InputError
+from fedroot.data import _limits as limits
 
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ\x00": lzma} | {
     b"BZh%d" % level: bz2 for level in range(1, 10)

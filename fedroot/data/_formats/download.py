@@ -7,8 +7,8 @@ import urllib.request
 from collections.abc import Callable
 from pathlib import Path
 
-from fedroot._data import limits
 from fedroot._errors import InputError
+from fedroot.data import _limits as limits
 
 _TIMEOUT = 30
 _BLOCK = 2**16

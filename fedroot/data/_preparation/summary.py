@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data.categories import IDENTIFIER, MANY, summarise_words
-from fedroot._data.features import moments
-from fedroot._data.labels import summarise_target
-from fedroot._data.rows import Rows
 from fedroot._types import Array
+from fedroot.data._preparation.categories import IDENTIFIER, MANY, summarise_words
+from fedroot.data._preparation.features import moments
+from fedroot.data._preparation.labels import summarise_target
+from fedroot.data._rows import Rows
 
 FORMAT = 1
 

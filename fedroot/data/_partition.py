@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data.spec import DEFAULT_CLIENTS, DataSpec, parse_partition
 from fedroot._errors import InputError
 from fedroot._types import Array, Indexes
+from fedroot.data._spec import DEFAULT_CLIENTS, DataSpec, parse_partition
 
 # A numeric target is cut into this many quantiles, which a Dirichlet split treats as classes.
 _QUANTILES = 10

@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fedroot._data import limits
-from fedroot._data.features import agree_on_sparse, agree_on_table
-from fedroot._data.labels import agree_on_classes
-from fedroot._data.layouts import SparseLayout, TableLayout
-from fedroot._data.preparation import Preparation
-from fedroot._data.roles import find_columns, names_to_drop, no_such_column
-from fedroot._data.spec import DataSpec
-from fedroot._data.summary import FORMAT
-from fedroot._data.text import fold, quote
 from fedroot._errors import InputError
+from fedroot.data import _limits as limits
+from fedroot.data._preparation.features import agree_on_sparse, agree_on_table
+from fedroot.data._preparation.labels import agree_on_classes
+from fedroot.data._preparation.layouts import SparseLayout, TableLayout
+from fedroot.data._preparation.preparation import Preparation
+from fedroot.data._preparation.summary import FORMAT
+from fedroot.data._spec import DataSpec
+from fedroot.data._tables import find_columns, names_to_drop, no_such_column
+from fedroot.data._text import fold, quote
 
 _SCALINGS = {
     ("standard", "table"): "Scaled each numeric column to mean 0 and standard deviation 1.",

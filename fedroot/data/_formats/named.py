@@ -5,11 +5,11 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from fedroot._data.arrays import to_table
-from fedroot._data.files import open_text, read_bytes
-from fedroot._data.libsvm import read_libsvm
-from fedroot._data.rows import Rows, Sheet, Source
 from fedroot._errors import InputError
+from fedroot.data._formats.arrays import to_table
+from fedroot.data._formats.files import open_text, read_bytes
+from fedroot.data._formats.libsvm import read_libsvm
+from fedroot.data._rows import Rows, Sheet, Source
 
 BASE_URL = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 
@@ -68,6 +68,11 @@ def _at_hand(entry: Published) -> Path | None:
     return next((path for path in paths if path.is_file()), None)
 
 
+def at_hand(name: str) -> bool:
+    """Whether a published set can be read without a download."""
+    return _at_hand(PUBLISHED[name]) is not None
+
+
 def default_test(source: str) -> str | None:
     """The name of the set's test file, if that needs no download."""
     test = PUBLISHED[source].test if source in PUBLISHED and is_named(source) else None
@@ -87,7 +92,7 @@ def read_named(name: str) -> Sheet | Rows:
     entry = PUBLISHED[name]
     path = _at_hand(entry)
     if path is None:
-        from fedroot._data.download import download
+        from fedroot.data._formats.download import download
 
         path = cache_folder() / entry.file
         download(BASE_URL + entry.file, path, lambda part: _read_checked(entry, part))

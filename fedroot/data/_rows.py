@@ -1,12 +1,12 @@
-"""Rows as read from a file, before any preparation."""
+"""Rows on their way from a file to a model: a `Sheet`, then `Rows`, then a `Shard`."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from fedroot._data.text import fold, quote, usual_spellings
 from fedroot._types import Array, Indexes, Matrix
+from fedroot.data._text import fold, quote, usual_spellings
 
 
 @dataclass
@@ -138,3 +138,16 @@ class Rows:
             sites=self.sites and self.sites.take(rows),
             ignored=[(name, cells[rows]) for name, cells in self.ignored],
         )
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One client's prepared rows: `X` has no bias column, `y` holds class indexes or values."""
+
+    name: str
+    X: Matrix
+    y: Any
+
+    def cut(self, parts: dict[str, Indexes]) -> list["Shard"]:
+        """A shard for each named, nonempty list of row numbers."""
+        return [Shard(name, self.X[i], self.y[i]) for name, i in parts.items() if len(i)]

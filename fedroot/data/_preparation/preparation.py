@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._data.labels import Label, class_indexes
-from fedroot._data.layouts import Column, SparseLayout, TableLayout, unit_rows
-from fedroot._data.records import Shard
-from fedroot._data.rows import Rows
 from fedroot._errors import InputError
 from fedroot._types import Matrix
+from fedroot.data._preparation.labels import Label, class_indexes
+from fedroot.data._preparation.layouts import Column, SparseLayout, TableLayout, unit_rows
+from fedroot.data._rows import Rows, Shard
 
 FORMAT = 1
 _PLAIN = ("problem", "target", "classes", "scale", "rows", "site_column", "header", "named")

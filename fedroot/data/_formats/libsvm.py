@@ -6,11 +6,11 @@ from itertools import islice
 
 import numpy as np
 
-from fedroot._data import limits
-from fedroot._data.rows import Rows, Source, Target
-from fedroot._data.text import quote
 from fedroot._errors import InputError
 from fedroot._types import Array, Indexes
+from fedroot.data import _limits as limits
+from fedroot.data._rows import Rows, Source, Target
+from fedroot.data._text import quote
 
 _NUMBER = r"[-+]?+(?:(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+|(?i:inf(?:inity)?+|nan))"
 _LINE = re.compile(
