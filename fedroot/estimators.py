@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fedroot import _checks, _models
 from fedroot._errors import FedrootError, InputError
-from fedroot.data import DataSpec, partition
+from fedroot.data import DataSpec, named_partition
 from fedroot.server import solve
 from fedroot.server._jobs.options import RunOptions
 
@@ -135,7 +135,7 @@ def _split(y: Any, groups: Any, spec: DataSpec) -> list[Any]:
     if groups is None:
         if (spec.clients or 0) > len(y):
             raise InputError(f"clients={spec.clients} is more than n_samples={len(y)}.")
-        return list(partition(y, spec, classes=False).values())
+        return list(named_partition(y, spec, classes=False).values())
     # As objects, a NaN among strings stays a NaN.
     groups = groups if isinstance(groups, np.ndarray) else np.asarray(groups, dtype=object)
     if groups.shape not in ((len(y),), (len(y), 1)):

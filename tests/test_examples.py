@@ -48,6 +48,11 @@ def check_matrix_game(names):
     assert_allclose([np.max(u @ mean), np.min(mean @ v)], names["value"], atol=1e-6)
 
 
+def check_flower_datasets(names):
+    assert [len(set(y)) for _, y in names["shards"]] == [2] * 10
+    assert names["result"].status == "converged" and names["accuracy"] > 0.9
+
+
 def check_network(names):
     assert names["name"] == "digits" and min(names["accuracies"].values()) > 0.8
 
@@ -55,6 +60,8 @@ def check_network(names):
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
 def test_example(path, tmp_path, monkeypatch, capsys):
     arguments = []
+    if path.stem == "flower_datasets":
+        pytest.importorskip("flwr_datasets")
     if path.stem == "network":
         pytest.importorskip("torch")
         arguments = ["--rounds", "25", "--even", "--strategies", "fedavg"]

@@ -63,7 +63,7 @@ class SplitFlags(HoldOutFlags):
         int | None, _option("Data", "Split the rows among so many sites (default 3).")
     ] = None
     partition: Annotated[
-        str | None, _option("Data", "How: iid (default), label or dirichlet:ALPHA.")
+        str | None, _option("Data", "How: iid (default), label, dirichlet:ALPHA or unequal:SIGMA.")
     ] = None
 
 

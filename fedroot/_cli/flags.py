@@ -48,7 +48,9 @@ class SplitFlags:
     clients: Annotated[int | None, _data("Split the rows among so many clients (default 10).")] = (
         None
     )
-    partition: Annotated[str | None, _data("How: iid (default), label or dirichlet:ALPHA.")] = None
+    partition: Annotated[
+        str | None, _data("How: iid (default), label, dirichlet:ALPHA or unequal:SIGMA.")
+    ] = None
     test: Annotated[str | None, _data("Held-out data to score on.", metavar="FILE")] = None
     test_fraction: Annotated[float | None, _data("Hold out this share of each client's rows.")] = (
         None

@@ -1,7 +1,7 @@
-"""From users' files to each client's rows.
+"""Data for experiments: `read` gives arrays, and `partition` deals their rows out to clients.
 
-`load` prepares a simulation with the steps that a deployment takes one site at a time:
-`read_site`, `summarise`, `agree` and `Preparation.apply`. Only summaries pass between sites.
+Inside fedroot, `load` prepares a simulation with the steps that a deployment takes one site at a
+time: `read_site`, `summarise`, `agree` and `Preparation.apply`. Only summaries pass between sites.
 
 Only the names in `__all__` are public. The others are here for fedroot's own packages.
 """
@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
+    from fedroot.data._dataset import Dataset, read
     from fedroot.data._formats import at_hand, find_files, read_file
     from fedroot.data._loading import FederatedData, has_classes, load
     from fedroot.data._new_rows import known_labels, read_new
-    from fedroot.data._partition import partition
+    from fedroot.data._partition import named_partition, partition
     from fedroot.data._preparation import Preparation, agree, summarise
     from fedroot.data._reading import read_site, read_training, split_off
     from fedroot.data._rows import Rows, Shard, Sheet
@@ -22,5 +23,5 @@ if TYPE_CHECKING:
     from fedroot.data._spec import DataSpec
     from fedroot.data._text import counted, listing
 
-__all__: list[str] = []
+__all__ = ["Dataset", "partition", "read"]
 __getattr__ = front_door(__name__)

@@ -11,7 +11,7 @@ from fedroot._errors import InputError
 from fedroot._types import Indexes
 from fedroot.data._formats import default_test, find_files
 from fedroot.data._new_rows import known_labels, read_new
-from fedroot.data._partition import hold_out, partition
+from fedroot.data._partition import hold_out, named_partition
 from fedroot.data._preparation import MOST_INFERRED, Preparation, agree, summarise
 from fedroot.data._reading import labelled, read_training, split_off
 from fedroot.data._rows import Rows, Shard
@@ -76,6 +76,12 @@ def _is_mnist_layout(files: dict[str, str | Path]) -> bool:
     return [name.partition("-images")[0] for name in files] == ["t10k", "train"]
 
 
+def has_own_clients(source: str) -> bool:
+    """Whether the source is a folder with one file per client."""
+    files = find_files(source, [])
+    return not _is_mnist_layout(files) and _one_file_per_client(files, DataSpec(source))
+
+
 def _one_file_per_client(files: dict[str, str | Path], spec: DataSpec) -> bool:
     """A folder's only file is one client too, unless it is IDX or an option splits it."""
     name = next(iter(files))
@@ -123,7 +129,7 @@ def _prepare_file(rows: Rows, spec: DataSpec, notes: list[str], warnings: list[s
         _own_clients(parts, spec, notes)
         notes += merged_spellings(spec.site_column or "", rows.sites.counts())
     else:
-        parts = partition(ranks, spec, classes=has_classes(rows, spec, ranks))
+        parts = named_partition(ranks, spec, classes=has_classes(rows, spec, ranks))
     held: dict[str, Indexes] = {}
     if spec.test_fraction:
         for name, part in parts.items():
@@ -162,10 +168,11 @@ def _read_test(
         warnings += rows.source.warnings + [f"{complaint} They count as errors."] * bool(complaint)
         for shard in whole.cut(rows.sites.groups() if rows.sites else {file: np.arange(len(rows))}):
             pieces.setdefault(clients.get(fold(shard.name), "test"), []).append(shard)
-    return [_join(name, pieces[name]) for name in sorted(pieces)]
+    return [join(name, pieces[name]) for name in sorted(pieces)]
 
 
-def _join(name: str, shards: list[Shard]) -> Shard:
+def join(name: str, shards: list[Shard]) -> Shard:
+    """The shards' rows, one after another."""
     blocks, y = [shard.X for shard in shards], np.concatenate([shard.y for shard in shards])
     if isinstance(blocks[0], np.ndarray):
         return Shard(name, np.concatenate(blocks), y)

@@ -43,16 +43,18 @@ class DataSpec:
 
 
 def parse_partition(text: str | None) -> tuple[str, float]:
-    """The partition's kind, and Dirichlet's concentration (0 for the other kinds)."""
-    if text in (None, "iid", "label"):
-        return text or "iid", 0.0
-    kind, _, number = str(text).partition(":")
-    if kind != "dirichlet":
-        raise InputError(f"Unknown --partition {text!r}. Choose iid, label or dirichlet:ALPHA.")
+    """The partition's kind, and its number (0 for a kind that has none)."""
+    if text in (None, "iid", "even", "label"):
+        return "label" if text == "label" else "iid", 0.0
+    kind, _, number = ("unequal:1" if text == "unequal" else str(text)).partition(":")
+    if kind not in ("dirichlet", "unequal"):
+        raise InputError(
+            f"Unknown --partition {text!r}. Choose iid, label, dirichlet:ALPHA or unequal:SIGMA."
+        )
     try:
         alpha = float(number)
     except ValueError:
         alpha = math.nan
     if not 0 < alpha < math.inf:
-        raise InputError(f"--partition {text!r} needs a positive number, as in dirichlet:0.5.")
+        raise InputError(f"--partition {text!r} needs a positive number, as in {kind}:0.5.")
     return kind, alpha

@@ -20,7 +20,7 @@ from fedroot.data import (
     Sheet,
     find_files,
     has_classes,
-    partition,
+    named_partition,
     read_file,
     read_training,
 )
@@ -122,7 +122,7 @@ def _parts(rows: Rows, spec: DataSpec) -> dict[str, Indexes]:
         return rows.sites.groups()
     assert rows.target is not None
     ranks, spec = rows.target.ranks(), replace(spec, clients=spec.clients or DEFAULT_SITES)
-    return partition(ranks, spec, classes=has_classes(rows, spec, ranks))
+    return named_partition(ranks, spec, classes=has_classes(rows, spec, ranks))
 
 
 def _write_table(sheet: Sheet, part: Indexes, path: Path) -> None:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from fedroot import InputError
 from fedroot.data import DataSpec
-from fedroot.data._partition import partition
+from fedroot.data._partition import named_partition
 from tests.data.tables import OPTIONS, changed, clinic, loaded, pooled, write
 
 TABLE = clinic(90)
@@ -18,18 +18,20 @@ Y = np.arange(3000) % 3
 
 
 def parts(y, **options):
-    return list(partition(y, DataSpec("", **options), classes=True).values())
+    return list(named_partition(y, DataSpec("", **options), classes=True).values())
 
 
 @given(
     st.lists(st.integers(0, 3), min_size=1, max_size=30),
-    st.sampled_from(["iid", "label", "dirichlet:1e-9", "dirichlet:1", "dirichlet:1e9"]),
+    st.sampled_from(
+        ["iid", "label", "dirichlet:1e-9", "dirichlet:1", "dirichlet:1e9", "unequal:9"]
+    ),
     st.floats(0, 1),
     st.booleans(),
 )
 def test_every_row_has_one_client_and_every_client_a_row(labels, kind, share, classes):
     clients = max(1, round(share * len(labels)))
-    found = partition(
+    found = named_partition(
         np.array(labels), DataSpec("", clients=clients, partition=kind), classes=classes
     )
     assert list(found) == sorted(found)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedroot._errors import InputError
+from fedroot._stored import check_format
 from fedroot._types import Matrix
 from fedroot.data._preparation.labels import Label, class_indexes
 from fedroot.data._preparation.layouts import Column, SparseLayout, TableLayout, unit_rows
@@ -61,11 +62,7 @@ class Preparation:
     def from_json(cls, data: Mapping[str, Any]) -> "Preparation":
         layout: TableLayout | SparseLayout
         try:
-            if data["format"] > FORMAT:
-                raise InputError(
-                    f"preparation.json has format {data['format']}, but this fedroot reads up to "
-                    f"{FORMAT}. Upgrade fedroot."
-                )
+            check_format("preparation.json", data["format"], FORMAT)
             if "table" in data:
                 layout = TableLayout([Column(**column) for column in data["table"]["columns"]])
             else:
