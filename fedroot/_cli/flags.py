@@ -35,6 +35,18 @@ class TableFlags:
     drop: Annotated[
         list[str] | None, _data("A column to ignore. Repeat it for more.", metavar="COLUMN")
     ] = None
+    kind: Annotated[
+        list[str] | None,
+        _data("Read a column as number, category or percent. Repeatable.", metavar="COLUMN=KIND"),
+    ] = None
+    missing: Annotated[
+        list[str] | None,
+        _data("A code for an unknown value, such as -999. Repeatable.", metavar="[COLUMN=]CODE"),
+    ] = None
+    word: Annotated[
+        list[str] | None,
+        _data("Text that is no empty cell, such as NA. Repeatable.", metavar="[COLUMN=]WORD"),
+    ] = None
     scale: Annotated[
         str | None, _data("none (default for LIBSVM files), standard (for others) or unit-rows.")
     ] = None
@@ -161,7 +173,6 @@ def run_options(source: str, strategies: Sequence[str], *groups: Any) -> list["R
 
     flags = {key: value for group in groups for key, value in asdict(group).items()}
     values = _assign(flags.pop("assignments", None) or (), strategies)
-    flags["drop"] = tuple(flags.get("drop") or ())
     data = {key: flags.pop(key) for key in list(flags) if key in DataSpec.__dataclass_fields__}
     spec = DataSpec(source, **data)
     return [

@@ -16,7 +16,15 @@ if TYPE_CHECKING:
     from fedroot.data._loading import FederatedData, has_classes, load
     from fedroot.data._new_rows import known_labels, read_new
     from fedroot.data._partition import named_partition, partition
-    from fedroot.data._preparation import Preparation, agree, summarise
+    from fedroot.data._preparation import (
+        Preparation,
+        agree,
+        disagreements,
+        figures,
+        personal_columns,
+        summarise,
+        withhold,
+    )
     from fedroot.data._reading import read_site, read_training, split_off
     from fedroot.data._rows import Rows, Shard, Sheet
     from fedroot.data._safe_csv import write_rows

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,8 @@ import numpy as np
 from fedroot._types import Indexes, Matrix
 from fedroot.data._loading import has_own_clients, join, load
 from fedroot.data._spec import DataSpec
+
+Values = str | float | Iterable[str | float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,9 @@ def read(
     target: str | None = None,
     site_column: str | None = None,
     drop: str | Iterable[str] = (),
+    kind: Mapping[str, str] | None = None,
+    missing: Values | Mapping[str, Values] = (),
+    word: Values | Mapping[str, Values] = (),
     problem: str | None = None,
     scale: str | None = None,
     test: str | os.PathLike[str] | None = None,
@@ -52,6 +57,9 @@ def read(
     unless `scale="none"`. Rows keep the file's order, within each site if there are sites. Doubts
     about the data are issued as warnings.
 
+    `kind` maps columns to "number", "category" or "percent". `missing` and `word` give a value or
+    several for all columns, or map columns to theirs, as in `missing={"glucose": -999}`.
+
     >>> data = read("breast-cancer", test_fraction=0.2)
     >>> data.X.shape, data.X_test.shape, data.classes
     ((455, 30), (114, 30), [0, 1])
@@ -64,6 +72,9 @@ def read(
         target=target,
         site_column=site_column,
         drop=(drop,) if isinstance(drop, str) else tuple(drop),
+        kind=tuple(f"{column}={its}" for column, its in (kind or {}).items()),
+        missing=_declared(missing),
+        word=_declared(word),
         clients=None if own_sites else 1,
         scale=scale,
         test=None if test is None else os.fspath(test),
@@ -85,4 +96,13 @@ def read(
         X_test=held.X if held else None,
         y_test=held.y if held else None,
         notes=data.notes,
+    )
+
+
+def _declared(values: Values | Mapping[str, Values]) -> tuple[str, ...]:
+    """The values as --missing and --word take them."""
+    return tuple(
+        '{}="{}"'.format(column, str(value).replace('"', '""'))
+        for column, own in (values if isinstance(values, Mapping) else {"": values}).items()
+        for value in (own if isinstance(own, Iterable) and not isinstance(own, str) else [own])
     )

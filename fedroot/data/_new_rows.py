@@ -10,9 +10,20 @@ import numpy as np
 
 from fedroot._errors import InputError
 from fedroot.data._formats import read_file
-from fedroot.data._preparation import Preparation, TableLayout
+from fedroot.data._preparation import (
+    Magnitude,
+    Preparation,
+    SparseLayout,
+    TableLayout,
+    columns_with_codes,
+    contrast,
+    counts_from_one,
+    in_other_units,
+    index_use,
+    log_sums,
+)
 from fedroot.data._rows import Rows, Sheet
-from fedroot.data._tables import find_columns, repeated, select
+from fedroot.data._tables import declare, find_columns, repeated, select
 from fedroot.data._text import counted, fold, listing, quote
 
 _FAR = 20  # standard deviations
@@ -27,6 +38,7 @@ def read_new(where: str | Path, preparation: Preparation) -> Rows:
         where, preparation.header, preparation.target, preparation.site_column, categories
     )
     if isinstance(sheet, Rows):
+        _warn_of_index_base(sheet, preparation)
         return sheet
     if not isinstance(layout, TableLayout):
         raise InputError(f"{where} is a table, but the model needs sparse rows such as LIBSVM's.")
@@ -50,10 +62,15 @@ def read_new(where: str | Path, preparation: Preparation) -> Rows:
         fold(c) for c in preparation.classes if isinstance(c, str) and not c.isdecimal()
     }
     known[site_at] = set(map(fold, preparation.rows))
+    used = features if target is None else [*features, target]
+    sheet = _declare(sheet, preparation, used)
+    declared = {position for position, j in enumerate(features) if j in sheet.kinds}
+    # A bound such as "> 89" needs no numbers beside it where the model knows a column of numbers.
+    numeric = (j for j, c in zip(features, layout.columns, strict=True) if c.mean is not None)
+    sheet.kinds = dict.fromkeys(numeric, "number") | sheet.kinds
     rows = select(sheet, features, target, site_at, carried, known)
-    _check_kinds(rows, layout)
-    if preparation.scale == "standard":
-        _warn_of_far_values(rows, layout, sum(preparation.rows.values()))
+    _check_kinds(rows, layout, declared)
+    _warn_of_odd_numbers(rows, layout, preparation)
     if sheet.blank:
         rows.source.notes.append(
             f"{where}: skipped {counted(len(sheet.blank), 'empty row')} inside the table "
@@ -63,6 +80,13 @@ def read_new(where: str | Path, preparation: Preparation) -> Rows:
     if gaps := int(np.isnan(rows.numbers).sum()) - worded:
         rows.source.notes.append(f"{where}: filled {counted(gaps, 'empty cell')} as in training.")
     return rows
+
+
+def _declare(sheet: Sheet, preparation: Preparation, used: list[int]) -> Sheet:
+    """Apply the training's declarations. A name such as "3" is no column's number here."""
+    keys = set(map(fold, sheet.names)) | {""}
+    present = [declared for declared in preparation.declarations if fold(declared.column) in keys]
+    return declare(sheet, present, preparation.conventions, used)
 
 
 def _names_by_position(sheet: Sheet, preparation: Preparation, layout: TableLayout) -> list[str]:
@@ -91,14 +115,14 @@ def _names_by_position(sheet: Sheet, preparation: Preparation, layout: TableLayo
     return names
 
 
-def _check_kinds(rows: Rows, layout: TableLayout) -> None:
+def _check_kinds(rows: Rows, layout: TableLayout, declared: set[int]) -> None:
     """Refuse a column of another kind than in training, which would be lost whole."""
     for j, column in enumerate(layout.columns):
         words = int((rows.words[j].codes >= 0).sum()) if j in rows.words else 0
         numbers = int((~np.isnan(rows.numbers[:, j])).sum())
         if column.mean is None and numbers > max(2, words):
             found, expected = "numbers", f"words such as {listing(column.categories, 3)}"
-        elif not column.categories and words > max(2, numbers):
+        elif not column.categories and j not in declared and words > max(2, numbers):
             found, expected = "words", "numbers"
         else:
             continue
@@ -108,18 +132,49 @@ def _check_kinds(rows: Rows, layout: TableLayout) -> None:
         )
 
 
-def _warn_of_far_values(rows: Rows, layout: TableLayout, trained_on: int) -> None:
+def _warn_of_odd_numbers(rows: Rows, layout: TableLayout, preparation: Preparation) -> None:
     """Point out numbers that suggest another unit, or a code such as 9999 for an empty cell."""
-    reach = max(_FAR, math.sqrt(trained_on))  # no training value is more deviations from the mean
+    # No training value is more deviations from the mean.
+    reach = max(_FAR, math.sqrt(sum(preparation.rows.values())))
+    source, logs, codes = (
+        rows.source,
+        log_sums(rows.numbers),
+        dict(columns_with_codes(rows.numbers)),
+    )
     for j, column in enumerate(layout.columns):
-        far = np.abs(rows.numbers[:, j] - column.centre) > reach * column.spread
-        if column.mean is not None and far.any():
+        if column.mean is None:
+            continue
+        name, numbers = column.name, rows.numbers[:, j]
+        own, trained = Magnitude.of_sums(*logs[:, j]), preparation.magnitudes.get(name)
+        far = np.abs(numbers - column.centre) > reach * column.spread
+        if preparation.scale == "standard" and far.any():
             row = int(np.argmax(far))
-            rows.source.warnings.append(
-                f"{rows.source.place(rows.lines[row], column.name)}: {rows.numbers[row, j]:g} is "
+            source.warnings.append(
+                f"{source.place(rows.lines[row], name)}: {numbers[row]:g} is "
                 f"far outside the training data, whose mean is {column.centre:.4g} "
                 f"({counted(int(far.sum()), 'such cell')}). Check its unit."
             )
+        elif trained and in_other_units(name, own, trained):
+            source.warnings.append(
+                f"{source.origin}: the numbers in column {quote(name)} are "
+                f"{contrast(own, trained)} than in the training data. Check their unit."
+            )
+        elif j in codes:
+            source.warnings.append(
+                f"{source.origin}: column {quote(name)} holds {codes[j]:.10g}, which looks like a "
+                "code for an unknown value. If it is, empty those cells."
+            )
+
+
+def _warn_of_index_base(rows: Rows, preparation: Preparation) -> None:
+    layout = preparation.layout
+    if isinstance(layout, SparseLayout) and counts_from_one(
+        index_use(rows), preparation.index_use, layout.end
+    ):
+        rows.source.warnings.append(
+            f"{rows.source.origin} seems to count its features from 1, but the training data "
+            "counts from 0. If so, every feature is off by one: renumber them from index base 0."
+        )
 
 
 def known_labels(rows: Rows, preparation: Preparation, y: np.ndarray) -> tuple[np.ndarray, str]:

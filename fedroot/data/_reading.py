@@ -36,6 +36,7 @@ def _refuse_column_options(rows: Rows, spec: DataSpec, one_site: bool) -> None:
         "--target": spec.target and fold(spec.target) != target,
         "--site-column": spec.site_column and rows.sites is None and not one_site,
         "--drop": spec.drop,
+        **{f"--{declared.option}": True for declared in spec.declarations()},
     }
     if options := [option for option, given in misplaced.items() if given]:
         raise InputError(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fedroot._types import Array, Indexes, Matrix
+from fedroot.data._spec import CONVENTIONS
 from fedroot.data._text import fold, quote, usual_spellings
 
 
@@ -37,6 +38,10 @@ class Sheet:
     # The column of labels in a format that sets one apart; empty if this file lacks it.
     target: str | None = None
     blank: list[int] = field(default_factory=list)  # the lines of empty rows inside the table
+    # What `declare` found: each column's kind, and the keys of its words that look like no value.
+    kinds: dict[int, str] = field(default_factory=dict)
+    words: dict[int, set[str]] = field(default_factory=dict)
+    conventions: int = CONVENTIONS
 
 
 def numbered(count: int) -> list[str]:
@@ -117,6 +122,7 @@ class Rows:
     header: list[str] = field(default_factory=list)  # every column of the file, in order
     named: bool = True
     ignored: list[tuple[str, Any]] = field(default_factory=list)  # named cells, for `predict`
+    percents: dict[str, Any] = field(default_factory=dict)  # by column, the cells that end in %
     first_index: int = 0
     # What a summary of these rows needs to know of the options, with the format's defaults.
     problem: str | None = None
@@ -137,6 +143,7 @@ class Rows:
             words={j: words.take(rows) for j, words in self.words.items()},
             sites=self.sites and self.sites.take(rows),
             ignored=[(name, cells[rows]) for name, cells in self.ignored],
+            percents={name: signed[rows] for name, signed in self.percents.items()},
         )
 
 

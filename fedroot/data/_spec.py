@@ -1,12 +1,27 @@
 """The options that say which data to read and how to prepare it."""
 
+import csv
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from fedroot._errors import InputError
 
 SCALES = ("none", "standard", "unit-rows")
+KINDS = ("number", "category", "percent")
 DEFAULT_CLIENTS = 10
+# The rules by which cells are read. A stored run or model keeps those that it was made with.
+# 2 reads a bound such as "> 89" as a number, and takes Y and N for yes and no.
+CONVENTIONS = 2
+
+
+class Declaration(NamedTuple):
+    """One --kind, --missing or --word. Without a column, it holds for all."""
+
+    option: str
+    column: str
+    values: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -24,9 +39,14 @@ class DataSpec:
     test: str | None = None
     test_fraction: float | None = None
     seed: int = 0
+    kind: tuple[str, ...] = ()  # each COLUMN=KIND
+    missing: tuple[str, ...] = ()  # each [COLUMN=]CODE,CODE,…
+    word: tuple[str, ...] = ()  # each [COLUMN=]WORD,WORD,…
+    conventions: int = CONVENTIONS
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "drop", tuple(self.drop))  # JSON gives a list back
+        for name in ("drop", "kind", "missing", "word"):  # JSON gives a list back
+            object.__setattr__(self, name, tuple(getattr(self, name) or ()))
         if self.scale is not None and self.scale not in SCALES:
             raise InputError(f"Unknown --scale {self.scale!r}. Choose from {', '.join(SCALES)}.")
         if self.clients is not None and self.clients < 1:
@@ -40,6 +60,33 @@ class DataSpec:
         if self.test and self.test_fraction:
             raise InputError("Give --test or --test-fraction, not both.")
         parse_partition(self.partition)
+        self.declarations()
+
+    @classmethod
+    def from_json(cls, fields: Mapping[str, Any]) -> "DataSpec":
+        """The options that `asdict` stored. The first release stored no conventions."""
+        return cls(**{"conventions": 1, **fields})
+
+    def declarations(self) -> list[Declaration]:
+        """What the user declared of the columns."""
+        options = ("kind", "missing", "word")
+        return [_declaration(option, text) for option in options for text in getattr(self, option)]
+
+
+def _declaration(option: str, text: str) -> Declaration:
+    if option == "kind":
+        column, _, kind = (part.strip() for part in text.rpartition("="))
+        if not column or kind not in KINDS:
+            raise InputError(
+                f"--kind needs COLUMN=KIND, not {text!r}. The kinds are {', '.join(KINDS)}."
+            )
+        return Declaration(option, column, (kind,))
+    column, _, listed = text.partition("=") if "=" in text else ("", "", text)
+    cells = next(csv.reader([" ".join(listed.split())], skipinitialspace=True), [])
+    if not cells or not all(cells):
+        example = "glucose=-999" if option == "missing" else "region=NA"
+        raise InputError(f"--{option} needs a value, as in {example}, not {text!r}.")
+    return Declaration(option, column.strip(), tuple(cells))
 
 
 def parse_partition(text: str | None) -> tuple[str, float]:

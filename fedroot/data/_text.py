@@ -1,13 +1,16 @@
 """Comparing users' words, and quoting them in messages."""
 
 import re
+import shlex
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 # Terminal colours, control characters other than white space, and marks of no width.
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\u200e\u200f\ufeff]")
 _SPACE = re.compile(r"(?<!\d) | (?!\d)")  # "ward 1 2" is not "ward 12"
+_ANSWERS = (("no", "false", "n", "f"), ("yes", "true", "y", "t"))
 
 
 def tidy(text: str) -> str:
@@ -49,11 +52,56 @@ def merged_spellings(column: str, counts: Iterable[tuple[str, int]]) -> list[str
     return [f"In column {quote(column)}, read {pairs}{rest}."] if odd else []
 
 
+def answers(keys: Collection[str]) -> list[tuple[str, ...]]:
+    """The keys that mean no and those that mean yes, if a column with these keys holds answers.
+
+    It may have two other words, such as "unknown". Beside those, T and F are mere letters.
+    """
+    if all(key in _ANSWERS[0] + _ANSWERS[1] for key in keys):
+        return list(_ANSWERS)
+    forms = [spellings[:-1] for spellings in _ANSWERS]
+    both = all(any(key in keys for key in spellings) for spellings in forms)
+    return forms if both and len(set(keys).difference(*forms)) <= 2 else []
+
+
+def merge_answers(
+    column: str, counts: Iterable[Sequence[Any]], notes: list[str]
+) -> list[tuple[str, int]]:
+    """The words and their counts, with one word for Y, yes and TRUE, and one for their opposite."""
+    pairs = [(word, count) for word, count in counts]
+    usual, same = usual_spellings(pairs), {}
+    for forms in answers(usual):
+        found = [key for key in forms if key in usual]
+        for key in found[1:]:
+            same[key] = usual[found[0]][0]
+    if same:
+        merged = ", ".join(f"{quote(usual[key][0])} as {quote(same[key])}" for key in same)
+        notes.append(f"In column {quote(column)}, read {merged}.")
+    return [(same.get(fold(word), word), count) for word, count in pairs]
+
+
+def with_answers(positions: Mapping[Any, int]) -> dict[Any, int]:
+    """Positions by key, and also by the other ways to write a yes or a no that is among them."""
+    others = {
+        other: positions[key]
+        for forms in answers(positions)
+        for key in forms
+        if key in positions
+        for other in forms
+    }
+    return others | dict(positions)
+
+
 def quote(value: object) -> str:
     """A value for a message: text is quoted, escaped and cut short."""
     if not isinstance(value, str):
         return str(value)
     return repr(value if len(value) <= 40 else value[:39] + "…")
+
+
+def as_option(flag: str, column: str, value: object) -> str:
+    """An option for a column, as it can be pasted into a shell."""
+    return f"{flag} {shlex.quote(f'{column}={value}')}"
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:

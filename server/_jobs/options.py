@@ -91,5 +91,5 @@ class RunOptions:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "RunOptions":
-        data = DataSpec(**{**fields["data"], "drop": tuple(fields["data"]["drop"])})
+        data = DataSpec.from_json(fields["data"])
         return cls(**{**fields, "data": data})

@@ -161,7 +161,7 @@ def test_a_value_in_another_unit_is_pointed_out(predict):
 
 
 def test_other_labels_are_not_scored(predict):
-    table, messages = predict(changed(NEW, "outcome", lambda cell: cell[0]))
+    table, messages = predict(changed(NEW, "outcome", lambda cell: cell[::-1]))
     assert len(table) == 30
     assert "Nothing was scored" in messages
     assert "accuracy" not in messages

@@ -205,6 +205,6 @@ def test_the_problem(tmp_path, labels, given, problem, classes):
 def test_a_newer_format_is_refused(tmp_path):
     saved = loaded(tmp_path / "a.csv", TABLE).preparation.to_json()
     with pytest.raises(InputError, match="Upgrade fedroot"):
-        Preparation.from_json(saved | {"format": 2})
-    with pytest.raises(InputError, match="'north' sent a summary of format 2"):
-        agree({"north": {"format": 2}}, DataSpec(""))
+        Preparation.from_json(saved | {"format": 3})
+    with pytest.raises(InputError, match="'north' sent a summary of format 3"):
+        agree({"north": {"format": 3}}, DataSpec(""))

@@ -175,10 +175,10 @@ def test_stray_word_counts_as_empty(tmp_path, row):
 
 
 def test_frequent_word_among_numbers_is_a_feature(tmp_path):
-    table = changed(TABLE, "age", lambda cell: "70+" if int(cell) >= 70 else cell)
+    table = changed(TABLE, "age", lambda cell: "old" if int(cell) >= 70 else cell)
     data = loaded(tmp_path / "a.csv", table, **OPTIONS)
-    assert data.preparation.features[:2] == ["age", "age=70+"]
-    assert pooled(data.shards)[0][:, 1].sum() == sum(row[1] == "70+" for row in table)
+    assert data.preparation.features[:2] == ["age", "age=old"]
+    assert pooled(data.shards)[0][:, 1].sum() == sum(row[1] == "old" for row in table)
     assert "'age' mixes" in data.warnings[0]
 
 

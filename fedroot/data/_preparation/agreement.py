@@ -1,16 +1,22 @@
 """The server's half of preparing data: one preparation from every site's summary."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from fedroot._errors import InputError
 from fedroot.data import _limits as limits
+from fedroot.data._preparation.disagreement import compare_sites
 from fedroot.data._preparation.features import agree_on_sparse, agree_on_table
+from fedroot.data._preparation.index_base import pool_index_use
 from fedroot.data._preparation.labels import agree_on_classes
 from fedroot.data._preparation.layouts import SparseLayout, TableLayout
+from fedroot.data._preparation.magnitudes import Magnitude
 from fedroot.data._preparation.preparation import Preparation
 from fedroot.data._preparation.summary import FORMAT
-from fedroot.data._spec import DataSpec
+from fedroot.data._spec import DataSpec, Declaration
 from fedroot.data._tables import find_columns, names_to_drop, no_such_column
 from fedroot.data._text import fold, quote
 
@@ -39,19 +45,28 @@ def agree(summaries: Mapping[str, dict[str, Any]], spec: DataSpec) -> Preparatio
     for name in names_to_drop(first["header"], spec.drop):
         if not any(find_columns(site["header"], name) for site in sites.values()):
             raise no_such_column(origin, first["header"], name, "--drop")
+    declarations = [_by_name(declared, sites) for declared in spec.declarations()]
     notes, warnings = (
         list(dict.fromkeys(line for site in sites.values() for line in site[kind]))
         for kind in ("notes", "warnings")
     )
     targets = {where: site["target"] for where, site in sites.items()}
-    problem, classes = agree_on_classes(targets, spec.problem, notes, warnings)
+    problem, classes = agree_on_classes(targets, spec, notes, warnings)
     rows, scale = sum(site["rows"] for site in sites.values()), first["scale"]
     parts = {where: site["features"] for where, site in sites.items()}
     layout: TableLayout | SparseLayout
+    standard, magnitudes, index_use = scale == "standard", {}, []
     if (kind := first["features"]["kind"]) == "table":
-        layout = agree_on_table(parts, rows, scale == "standard", notes, warnings)
+        kinds = {column: values[0] for option, column, values in declarations if option == "kind"}
+        layout, magnitudes = agree_on_table(
+            parts, rows, standard, kinds, spec.conventions, notes, warnings
+        )
     else:
-        layout = agree_on_sparse(parts, rows, scale == "standard")
+        layout = agree_on_sparse(parts, rows, standard)
+        index_use = pool_index_use([part["use"] for part in parts.values()])
+    if not classes:
+        logs = np.sum([target["logs"] for target in targets.values()], axis=0)
+        magnitudes[first["target"]["name"]] = Magnitude.of_sums(*logs.tolist())
     if layout.width < 1:
         raise InputError(
             f"{origin} has no feature to learn from: all are empty, identifiers or free text."
@@ -60,7 +75,7 @@ def agree(summaries: Mapping[str, dict[str, Any]], spec: DataSpec) -> Preparatio
     limits.check("weights", layout.width * len(classes), origin, "Use fewer classes or features.")
     if scale != "none":
         notes.append(_SCALINGS[scale, kind])
-    return Preparation(
+    preparation = Preparation(
         problem,
         first["target"]["name"],
         classes,
@@ -70,9 +85,24 @@ def agree(summaries: Mapping[str, dict[str, Any]], spec: DataSpec) -> Preparatio
         site_column=spec.site_column,
         header=first["header"],
         named=first["named"],
+        conventions=spec.conventions,
+        declarations=declarations,
+        magnitudes=magnitudes,
+        index_use=index_use,
         notes=notes,
-        warnings=warnings,
     )
+    return replace(preparation, warnings=warnings + compare_sites(ordered, preparation))
+
+
+def _by_name(declared: Declaration, sites: Mapping[str, dict[str, Any]]) -> Declaration:
+    """The declaration with its column's own name, by which a new file's column is found."""
+    if not declared.column:
+        return declared
+    for site in sites.values():
+        for j in find_columns(site["header"], declared.column):
+            return declared._replace(column=site["header"][j])
+    origin, first = next(iter(sites.items()))
+    raise no_such_column(origin, first["header"], declared.column, f"--{declared.option}")
 
 
 def _check_alike(sites: Mapping[str, dict[str, Any]]) -> None:

@@ -6,8 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from fedroot._errors import InputError
 from fedroot.data import _limits as limits
 from fedroot.data._preparation.labels import few
+from fedroot.data._preparation.personal import IDENTIFIERS, personal_kind
 from fedroot.data._rows import Words
 from fedroot.data._text import counted, fold, listing, quote, usual_spellings
 
@@ -27,6 +29,7 @@ _REASONS = {
     "dates": "it holds dates. To use them, give a number such as days since a start",
     "units": "its numbers have a unit after them. To use it, take the unit out of the cells",
     "free": "its values hardly repeat, so it looks like an identifier or free text",
+    "unnamed": "its values are too rare at each site to be named",
 }
 
 
@@ -49,10 +52,13 @@ def _sift(name: str, uses: dict[str, int], total: int) -> list[str]:
     return repeated if 2 * (len(uses) - len(repeated)) > total else list(uses)
 
 
-def summarise_words(origin: str, name: str, words: Words, *, discreet: bool) -> dict[str, Any]:
+def summarise_words(
+    origin: str, name: str, words: Words, *, discreet: bool, fewest: int
+) -> dict[str, Any]:
     """How many words a site's column has, and each word's count.
 
-    A discreet site names only those that are categories by its own rows.
+    A discreet site names only those that are categories by its own rows, and no site names
+    a word that is in fewer than `fewest` of them.
     """
     counts = words.counts()
     uses = dict(usual_spellings(counts).values())
@@ -61,10 +67,13 @@ def summarise_words(origin: str, name: str, words: Words, *, discreet: bool) -> 
         _sift(name, uses, total) if discreet or len(uses) > limits.LIMITS["categories"] else uses
     )
     limits.check("categories", len(named), f"{origin}, column {quote(name)}", _LEAVE_OUT)
-    keys = set(map(fold, named))
+    keys = {fold(word) for word in named if uses[word] >= fewest}
+    if fewest > 1:  # A rare spelling of a common word is rare too.
+        counts = list(uses.items())
     return {
         "count": total,
         "free": _form(uses) if len(uses) > MANY and not named else "",
+        "personal": personal_kind(name, uses),
         "spellings": sorted([word, count] for word, count in counts if fold(word) in keys),
     }
 
@@ -87,25 +96,30 @@ class PooledWords:
         self.sites.append(site)
 
     def choose(
-        self, name: str, numbers: int, notes: list[str], warnings: list[str]
+        self, name: str, numbers: int, kind: str | None, notes: list[str], warnings: list[str]
     ) -> tuple[bool, list[str]]:
         """Whether the column's numbers (so many) are a feature, and which of its words are."""
         filled, column = numbers + self.count, quote(name)
-        if not self.count or few(self.count, filled):
+        if kind in ("number", "percent") and not numbers:
+            raise InputError(f"--kind says that column {column} holds numbers, but it has none.")
+        if kind != "category" and (kind or not self.count or few(self.count, filled)):
             return True, []
         uses = dict(usual_spellings(self.spellings).values())
         named = sum(uses.values())
         categories = _sift(name, uses, named) if 2 * self.free <= self.count else []
+        categories = list(uses) if kind else categories
         limits.check("categories", len(categories), f"Column {column}", _LEAVE_OUT)
         if not categories:
             if numbers < self.count:
-                warnings.append(f"Ignored column {column}: {_REASONS[self.form or _form(uses)]}.")
+                form = self.form or (_form(uses) if uses else "unnamed")
+                warnings.append(f"Ignored column {column}: {_REASONS[form]}.")
             return numbers >= self.count, []
         numeric = numbers > 0 and not few(numbers, filled)
         if numeric:
             warnings.append(
                 f"Column {column} mixes {counted(numbers, 'number')} with words "
-                f"({listing(categories, 4)}). The numbers are one feature, and each word another."
+                f"({listing(categories, 4)}). The numbers are one feature, and each word another. "
+                "To choose otherwise, pass --kind."
             )
         elif len(categories) > MANY / 2 and _form(categories) == "units":
             warnings.append(
@@ -116,6 +130,11 @@ class PooledWords:
             notes.append(
                 f"Column {column}: sites did not name the rare words of "
                 f"{counted(self.count - named, 'cell')}. Those that no site named count as empty."
+            )
+        if not kind and (held := personal_kind(name, uses)) not in ("", IDENTIFIERS):
+            warnings.append(
+                f"Column {column} seems to hold {held}. Its values become categories, and are "
+                f"stored with the model. {_LEAVE_OUT}"
             )
         _warn_of_slips(column, uses, warnings)
         return numeric, categories

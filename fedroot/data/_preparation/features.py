@@ -10,7 +10,17 @@ from fedroot._types import Array
 from fedroot.data import _limits as limits
 from fedroot.data._preparation.categories import PooledWords
 from fedroot.data._preparation.layouts import Column, SparseLayout, TableLayout
-from fedroot.data._text import counted, listing, merged_spellings, name_keys, quote
+from fedroot.data._preparation.magnitudes import Magnitude
+from fedroot.data._text import (
+    answers,
+    counted,
+    fold,
+    listing,
+    merge_answers,
+    merged_spellings,
+    name_keys,
+    quote,
+)
 
 # Each site's summary of its features, keyed by how a message names the site.
 Parts = Mapping[str, dict[str, Any]]
@@ -60,9 +70,18 @@ def agree_on_sparse(parts: Parts, rows: int, standard: bool) -> SparseLayout:
 
 
 def agree_on_table(
-    parts: Parts, rows: int, standard: bool, notes: list[str], warnings: list[str]
-) -> TableLayout:
-    """The columns, matched by name, in the order of the first site."""
+    parts: Parts,
+    rows: int,
+    standard: bool,
+    kinds: Mapping[str, str],
+    conventions: int,
+    notes: list[str],
+    warnings: list[str],
+) -> tuple[TableLayout, dict[str, Magnitude]]:
+    """The columns, matched by name, in the order of the first site, and their magnitudes.
+
+    `kinds` are those that the user declared, by the column's name.
+    """
     names, places = _match_columns(parts)
     counts, means, squares = pool_moments(list(parts.values()), list(places.values()), len(names))
     spreads = spreads_of(squares, means, rows)
@@ -73,17 +92,27 @@ def agree_on_table(
     for site, part in parts.items():
         for words in part["words"]:
             texts.setdefault(places[site][words["column"]], PooledWords()).add(site, words)
-    columns, empty, gaps = [], [], 0
+    logs = np.zeros((3, len(names)))
+    for site, part in parts.items():
+        logs[:, places[site]] += part["logs"]
+    withheld = {fold(name) for part in parts.values() for name in part["withheld"]}
+    suspects = {places[site][j] for site, part in parts.items() for j in part["identifiers"]}
+    columns, magnitudes, empty, gaps = [], {}, [], 0
     for j, name in enumerate(names):
         text, numbers = texts.get(j, PooledWords()), int(counts[j])
         filled = numbers + text.count
+        if fold(name) in withheld:
+            continue
         if not filled:
             empty.append(name)
             continue
         _check_present(name, j, places)
-        if numbers and text.count:
+        kind = kinds.get(name)
+        if numbers and text.count and not kind:
             _check_kinds(name, text, {site: int(at[j]) for site, at in numbers_at.items()})
-        numeric, categories = text.choose(name, numbers, notes, warnings)
+        if conventions > 1:
+            text.spellings = merge_answers(name, text.spellings, notes)
+        numeric, categories = text.choose(name, numbers, kind, notes, warnings)
         if not numeric and not categories:
             continue
         if categories:
@@ -91,12 +120,19 @@ def agree_on_table(
         gaps += rows - filled
         mean = float(means[j]) if numeric else None
         centre, spread = (float(means[j]), float(spreads[j])) if numeric and standard else (0, 1)
-        columns.append(Column(name, mean, centre, spread, categories))
-    suspects = {places[site][j] for site, part in parts.items() for j in part["identifiers"]}
+        answered = conventions > 1 and bool(categories and answers(set(map(fold, categories))))
+        columns.append(Column(name, mean, centre, spread, categories, answered))
+        if numeric and j not in suspects:
+            magnitudes[name] = Magnitude.of_sums(*logs[:, j].tolist())
+    warnings += [
+        f"Left out column {quote(name)}, which {site} withholds."
+        for name, site in {n: s for s, part in parts.items() for n in part["withheld"]}.items()
+    ]
     warnings += [
         f"Column {quote(names[j])} looks like an identifier, yet is used as a feature. "
         "If it is one, leave it out with --drop."
         for j in sorted(suspects)
+        if fold(names[j]) not in withheld and names[j] not in kinds
     ]
     if empty:
         notes.append(f"Ignored {counted(len(empty), 'empty column')}: {listing(empty)}.")
@@ -107,7 +143,7 @@ def agree_on_table(
             f"Filled {counted(gaps, 'empty cell')}: a number with its column's mean, "
             "a word with no category."
         )
-    return TableLayout(columns)
+    return TableLayout(columns), magnitudes
 
 
 def _match_columns(parts: Parts) -> tuple[list[str], dict[str, list[int]]]:
@@ -143,5 +179,5 @@ def _check_kinds(name: str, text: PooledWords, numbers_at: dict[str, int]) -> No
     if numbers_at[numeric] >= 3:
         raise InputError(
             f"Column {quote(name)} holds words at {text.sites[0]}, but numbers at "
-            f"{numeric}. Write it in one way at every site, or leave it out with --drop."
+            f"{numeric}. Write it in one way at every site, or pass --kind or --drop."
         )

@@ -9,8 +9,19 @@ import numpy as np
 from fedroot._errors import InputError
 from fedroot._types import Indexes
 from fedroot.data import _limits as limits
+from fedroot.data._preparation.personal import personal_kind
 from fedroot.data._rows import Rows, Target
-from fedroot.data._text import counted, fold, listing, merged_spellings, quote, usual_spellings
+from fedroot.data._spec import DataSpec
+from fedroot.data._text import (
+    counted,
+    fold,
+    listing,
+    merge_answers,
+    merged_spellings,
+    quote,
+    usual_spellings,
+    with_answers,
+)
 
 Label = int | float | str
 # Whole numbers are taken for classes up to this many values; for a network, up to 0, …, 100.
@@ -27,8 +38,11 @@ def _key(label: Label) -> float | str:
     return fold(label) if isinstance(label, str) and not label.isdecimal() else float(label)
 
 
-def summarise_target(rows: Rows) -> dict[str, Any]:
-    """Counts of the labels if they could be classes. A regression's values are not listed."""
+def summarise_target(rows: Rows, *, discreet: bool, fewest: int) -> dict[str, Any]:
+    """Counts of the labels if they could be classes. A regression's values are not listed.
+
+    Neither is a label of fewer than `fewest` rows, nor by a discreet site a fraction of one row.
+    """
     target = rows.target
     assert target is not None
     worded = target.words.codes >= 0
@@ -53,6 +67,13 @@ def summarise_target(rows: Rows) -> dict[str, Any]:
             for v in values.tolist()
         )
         labels = [list(p) for p in (*zip(written, counts.tolist(), strict=True), *sorted(words))]
+        if fewest > 1:
+            labels = [list(pair) for pair in _merge(labels).items()]
+        labels = [
+            [label, count]
+            for label, count in labels
+            if count >= max(fewest, 2 if discreet and isinstance(label, float) else 1)
+        ]
 
     def first(cells: np.ndarray) -> str | None:
         mixed = worded.any() and not worded.all()
@@ -64,18 +85,22 @@ def summarise_target(rows: Rows) -> dict[str, Any]:
         "words": int(worded.sum()),
         "first": {"numbers": first(~worded), "words": first(worded)},
         "labels": labels,
+        "personal": personal_kind(target.name, dict(words)),
     }
 
 
 def agree_on_classes(
-    targets: Mapping[str, dict[str, Any]], given: str | None, notes: list[str], warnings: list[str]
+    targets: Mapping[str, dict[str, Any]], spec: DataSpec, notes: list[str], warnings: list[str]
 ) -> tuple[str, list[Label]]:
     """The problem and the ordered classes. `targets` is keyed by how a message names each site."""
     origin, first = next(iter(targets.items()))
-    name = quote(first["name"])
+    name, given = quote(first["name"]), spec.problem
     _check_kinds(targets, given)
     unlisted = [site for site, target in targets.items() if target["labels"] is None]
     pairs = [pair for target in targets.values() for pair in target["labels"] or []]
+    if spec.conventions > 1:
+        words = merge_answers(first["name"], (p for p in pairs if isinstance(p[0], str)), notes)
+        pairs = [pair for pair in pairs if not isinstance(pair[0], str)] + words
     counts = _merge(pairs)
     classes = list(counts)
     worded = any(target["words"] for target in targets.values())
@@ -92,6 +117,13 @@ def agree_on_classes(
             "classes. Check --target, or use --problem least-squares for a quantity."
         )
     where = f"{origin}: the" if len(targets) == 1 else "At every site, the"
+    if len(classes) < 2 and sum(counts.values()) < sum(
+        target["numbers"] + target["words"] for target in targets.values()
+    ):
+        raise InputError(
+            f"The sites named fewer than two classes of the target {name}, as the others have too "
+            "few rows at each site. Use a target with larger classes."
+        )
     if len(classes) == 1:
         raise InputError(
             f"{where} target {name} has one class only, {quote(classes[0])}. "
@@ -134,7 +166,7 @@ def _check_kinds(targets: Mapping[str, dict[str, Any]], given: str | None) -> No
             )
 
 
-def _merge(pairs: list[list[Any]]) -> dict[Label, int]:
+def _merge(pairs: list[Any]) -> dict[Label, int]:
     """Each class's rows, in class order: numbers by value, then words by the alphabet."""
     numbers: Counter[float] = Counter()
     written: dict[float, Label] = {}
@@ -153,7 +185,7 @@ def _merge(pairs: list[list[Any]]) -> dict[Label, int]:
 def _are_classes(counts: dict[Label, int], given: str | None) -> bool:
     values = [float(label) for label in counts]
     if len(values) <= 2:
-        return True
+        return bool(values)
     if not all(value.is_integer() for value in values) or 2 * len(values) > sum(counts.values()):
         return False
     numbering = values[0] in (0, 1) and values[-1] - values[0] + 1 == len(values)
@@ -198,4 +230,6 @@ def class_indexes(target: Target, classes: list[Label]) -> Indexes:
     positions = {_key(label): i for i, label in enumerate(classes)}
     values, inverse = np.unique(target.numbers, return_inverse=True)
     by_value = np.array([positions.get(value, -1) for value in values.tolist()])[inverse]
-    return np.where(target.words.codes >= 0, target.words.look_up(positions), by_value)
+    return np.where(
+        target.words.codes >= 0, target.words.look_up(with_answers(positions)), by_value
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from fedroot._errors import InputError
 from fedroot._types import Array, Matrix
 from fedroot.data._rows import Rows
-from fedroot.data._text import counted, fold, listing, name_keys, quote
+from fedroot.data._text import counted, fold, listing, name_keys, quote, with_answers
 
 # A table whose categories make it this many times wider, and this wide, is kept sparse.
 _WIDENING, _WIDE = 5, 200
@@ -24,6 +24,7 @@ class Column:
     centre: float = 0.0
     spread: float = 1.0
     categories: list[str] = field(default_factory=list)
+    answers: bool = False  # whether Y, yes and TRUE are one category, and so their opposites
 
     @property
     def features(self) -> list[str]:
@@ -32,7 +33,8 @@ class Column:
 
     @cached_property
     def positions(self) -> dict[str, int]:
-        return {fold(category): i for i, category in enumerate(self.categories)}
+        positions = {fold(category): i for i, category in enumerate(self.categories)}
+        return with_answers(positions) if self.answers else positions
 
 
 @dataclass(frozen=True)
@@ -170,9 +172,10 @@ class SparseLayout:
                 "ignored. If this file counts from 0, its features are off by one: renumber them."
             )
         if beyond := len(np.unique(X.indices[X.indices >= self.end])):
+            shifted = self.first < rows.first_index and X.shape[1] == self.end + 1
             warnings.append(
                 f"{origin}: ignored {counted(beyond, 'feature')} past index {self.end - 1}, "
-                "where the training data ends."
+                f"where the training data ends.{' Check its index base.' * shifted}"
             )
         indexes = X.indices[known] - self.first
         values = X.data[known] / self._spreads[indexes] if self.scaled else X.data[known]

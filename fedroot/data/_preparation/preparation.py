@@ -11,10 +11,13 @@ from fedroot._stored import check_format
 from fedroot._types import Matrix
 from fedroot.data._preparation.labels import Label, class_indexes
 from fedroot.data._preparation.layouts import Column, SparseLayout, TableLayout, unit_rows
+from fedroot.data._preparation.magnitudes import Magnitude
 from fedroot.data._rows import Rows, Shard
+from fedroot.data._spec import CONVENTIONS, Declaration
 
-FORMAT = 1
+FORMAT = 2
 _PLAIN = ("problem", "target", "classes", "scale", "rows", "site_column", "header", "named")
+_SINCE_FORMAT_2 = ("conventions", "declarations", "magnitudes", "index_use")
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,12 @@ class Preparation:
     # The first site's columns, by which a file without a header is read.
     header: list[str] = field(default_factory=list, compare=False)
     named: bool = field(default=True, compare=False)
+    conventions: int = CONVENTIONS
+    declarations: list[Declaration] = field(default_factory=list)  # by the columns' names
+    # What the training rows were like, against which a site or a new file is checked: the
+    # `Magnitude` of each numeric column, and what `pool_index_use` gives for sparse rows.
+    magnitudes: dict[str, Magnitude] = field(default_factory=dict, compare=False)
+    index_use: list[float] = field(default_factory=list, compare=False)
     # What `agree` has to say. These are not saved.
     notes: list[str] = field(default_factory=list, compare=False)
     warnings: list[str] = field(default_factory=list, compare=False)
@@ -55,7 +64,7 @@ class Preparation:
 
     def to_json(self) -> dict[str, Any]:
         kind = "table" if isinstance(self.layout, TableLayout) else "sparse"
-        plain = {key: getattr(self, key) for key in _PLAIN}
+        plain = {key: getattr(self, key) for key in _PLAIN + _SINCE_FORMAT_2}
         return {"format": FORMAT, **plain, kind: asdict(self.layout)}
 
     @classmethod
@@ -67,6 +76,16 @@ class Preparation:
                 layout = TableLayout([Column(**column) for column in data["table"]["columns"]])
             else:
                 layout = SparseLayout(**data["sparse"])
-            return cls(layout=layout, **{key: data[key] for key in _PLAIN})
-        except (KeyError, TypeError) as error:
+            fields = {key: data[key] for key in _PLAIN} | {"conventions": 1}
+            if data["format"] > 1:
+                fields |= {
+                    "conventions": data["conventions"],
+                    "declarations": [
+                        Declaration(o, c, tuple(v)) for o, c, v in data["declarations"]
+                    ],
+                    "magnitudes": {name: Magnitude(*m) for name, m in data["magnitudes"].items()},
+                    "index_use": data["index_use"],
+                }
+            return cls(layout=layout, **fields)
+        except (AttributeError, KeyError, TypeError) as error:
             raise InputError(f"preparation.json is damaged ({error!r}). Run again.") from None

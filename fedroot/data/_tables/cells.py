@@ -12,7 +12,7 @@ from fedroot._errors import InputError
 from fedroot._types import Array, Indexes
 from fedroot.data._limits import LARGEST_VALUE
 from fedroot.data._rows import Sheet, Words
-from fedroot.data._text import fold, quote, tidy
+from fedroot.data._text import as_option, counted, fold, quote, tidy
 
 TEXT = np.dtypes.StringDType()
 _DASHES = frozenset(["-", "--", "–", "—"])
@@ -30,6 +30,10 @@ _DIGITS = {
 _GROUPING = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _CODE = re.compile(r"(?!(?:YES|NO|TRUE|FALSE|POS|NEG)$)[A-Z]{2,5}")
 _SHAPE = str.maketrans("23456789", "11111111")
+_BOUND = re.compile(
+    r"(?P<sign>[<>]=?|[≤≥]) ?(?P<after>-?[.,]?\d[\d.,]* ?%?)"
+    r"|(?P<before>\d[\d.,]*)(?: ?\+| (?:or|and) (?:older|over|more|above))"
+)
 _PADDED = re.compile(r"0\d+")
 
 
@@ -60,7 +64,8 @@ def is_number(cell: str) -> bool:
     return any(math.isfinite(n) for m in ".," if (n := to_number(cell, m)) is not None)
 
 
-def _distinct(cells: Any) -> tuple[list[str], Indexes]:
+def distinct(cells: Any) -> tuple[list[str], Indexes]:
+    """The different cells, and each row's position among them."""
     seen: dict[str, int] = {}
     codes = np.fromiter((seen.setdefault(c, len(seen)) for c in cells.tolist()), np.int32)
     return list(seen), codes
@@ -122,6 +127,10 @@ def parse(
     Cells whose keys are `known` were words in training, and stay so in any company.
     """
     cells, words = sheet.columns[j], None
+    if j in sheet.words:
+        known = {*known, *sheet.words[j]}
+    if sheet.kinds.get(j) == "category":
+        return np.full(len(cells), np.nan), as_names(cells, known)
     if cells.dtype != TEXT:
         numbers = cells.astype(float)
     elif mark == "." and not known and (plain := _plain_numbers(cells)) is not None:
@@ -151,13 +160,15 @@ def _plain_numbers(cells: Any) -> Array | None:
 def _parse_distinct(
     sheet: Sheet, j: int, mark: str, known: Collection[str]
 ) -> tuple[Array, Words | None]:
-    texts, codes = _distinct(sheet.columns[j])
+    texts, codes = distinct(sheet.columns[j])
     other = ",."[mark == ","]
     values = [n if (n := to_number(t, mark)) is not None else to_number(t, other) for t in texts]
     graded = any(text.endswith("+") for text in texts)  # beside "1+", "1-" is not minus one
     for i, text in enumerate(texts):
         if (graded and text.endswith("-")) or (known and fold(text) in known):
             values[i] = None
+    if sheet.conventions > 1:
+        _read_bounds(sheet, j, mark, known, texts, values, codes)
     if not any(value is not None and math.isfinite(value) for value in values):
         values = [None] * len(texts)  # among words, "Inf" is a word
 
@@ -171,13 +182,64 @@ def _parse_distinct(
         warn(
             bare[0],
             "this number has no percent sign, but others do. 12% was read as 0.12 and 12 as 12. "
-            "If they mean the same, write them in one way.",
+            f"If they mean the same, pass {as_option('--kind', sheet.names[j], 'percent')}.",
         )
-    if _na_is_code(texts):
-        warn(texts.index("NA"), "NA was read as empty. If it is a code like the others, rename it.")
+    if "na" not in known and _na_is_code(texts):
+        remedy = as_option("--word", sheet.names[j], "NA")
+        warn(texts.index("NA"), f"NA was read as empty. If it is a word here, pass {remedy}.")
     spelled = [t if v is None else "" for t, v in zip(texts, values, strict=True)]
     words = _words(spelled, codes, known)
     return np.array(values, dtype=float)[codes], words if words.spellings else None
+
+
+def _read_bounds(
+    sheet: Sheet,
+    j: int,
+    mark: str,
+    known: Collection[str],
+    texts: list[str],
+    values: list[float | None],
+    codes: Indexes,
+) -> None:
+    """Give cells such as "> 89" a value, if they stand in a column of measurements.
+
+    On a short scale such as 0, 1, 2, 3+, or among ranges such as 18-65, they stay categories.
+    """
+    numbers = [value for value in values if value is not None and math.isfinite(value)]
+    declared = sheet.kinds.get(j) in ("number", "percent")
+    if not declared and all(value.is_integer() and 0 <= value <= 10 for value in numbers):
+        return
+    rest = [i for i, v in enumerate(values) if v is None and fold(texts[i]) not in MISSING]
+    bounds = {i: near_bound(texts[i], mark) for i in rest if fold(texts[i]) not in known}
+    found = [i for i, value in bounds.items() if value is not None]
+    if found and (declared or len(rest) - len(found) <= len(numbers) // 2):
+        for i in found:
+            values[i] = bounds[i]
+        rows = np.flatnonzero(np.isin(codes, found))
+        sheet.source.notes.append(
+            f"{sheet.source.place(sheet.lines[rows[0]], sheet.names[j])}: read a bound as the "
+            f"nearest number that meets it ({counted(len(rows), 'such cell')})."
+        )
+
+
+def near_bound(cell: str, mark: str) -> float | None:
+    """A value for a bound: 90 for "> 89", ">= 90" and "90+", and 17 for "< 18". Else None.
+
+    A strict bound moves by one in its last digit, but a positive one is at most halved.
+    """
+    match = _BOUND.fullmatch(unicodedata.normalize("NFKC", tidy(cell)))
+    text = match and (match["after"] or match["before"])
+    if not match or not text:
+        return None
+    if (value := to_number(text, mark)) is None:
+        value = to_number(text, mark := ",."[mark == ","])
+    if value is None or match["sign"] not in ("<", ">"):
+        return value
+    decimals = len(re.sub(r"\D", "", text.partition(mark)[2])) + 2 * text.endswith("%")
+    step = 10.0**-decimals
+    if match["sign"] == ">":
+        return round(value + step, decimals)
+    return max(round(value - step, decimals), value / 2) if value > 0 else value - step
 
 
 def _na_is_code(texts: list[str]) -> bool:
@@ -197,7 +259,7 @@ def _words(texts: list[str], codes: Indexes, known: Collection[str]) -> Words:
 
 def as_names(cells: Any, known: Collection[str] = ()) -> Words:
     """A column of names, such as sites. Numbers stay as written, except that 3.0 is 3."""
-    texts, codes = _distinct(cells.astype(TEXT))
+    texts, codes = distinct(cells.astype(TEXT))
     names = [re.sub(r"^\s*(\d+)[.,]0\s*$", r"\1", text) for text in texts]
     return _words(names, codes, {*known, "na"} if _na_is_code(names) else known)
 
@@ -214,4 +276,4 @@ def padded_numbers(cells: Any) -> dict[float, str]:
     """The numbers that the column writes with leading zeros."""
     if first_padded(cells) is None:
         return {}
-    return {float(text): text for text in _distinct(cells)[0] if _PADDED.fullmatch(text)}
+    return {float(text): text for text in distinct(cells)[0] if _PADDED.fullmatch(text)}

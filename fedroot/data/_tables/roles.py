@@ -1,6 +1,5 @@
 """Giving a table's columns their roles: features, target, site, or none."""
 
-import difflib
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
@@ -10,35 +9,21 @@ import numpy as np
 from fedroot._errors import InputError
 from fedroot.data._rows import Rows, Sheet, Target, Words
 from fedroot.data._spec import DataSpec
-from fedroot.data._tables.cells import as_names, decimal_marks, first_padded, padded_numbers, parse
+from fedroot.data._tables.cells import (
+    TEXT,
+    as_names,
+    decimal_marks,
+    first_padded,
+    padded_numbers,
+    parse,
+)
+from fedroot.data._tables.columns import find_columns, names_to_drop, no_such_column
+from fedroot.data._tables.declared import declare
 from fedroot.data._tables.header import TARGET_NAMES
-from fedroot.data._text import fold, listing, name_keys, quote, tidy
+from fedroot.data._text import as_option, fold, listing, name_keys, quote
 
 # No name, or the one that pandas gives to row labels that it saved and read again.
 _NAMELESS = re.compile(r"(?:Unnamed: 0(?:\.\d+)*)?")
-
-
-def find_columns(names: list[str], wanted: str) -> list[int]:
-    """The columns called `wanted`, or else the one with that number, counted from 1."""
-    found = [j for j, name in enumerate(names) if name == tidy(wanted)]
-    found = found or [j for j, name in enumerate(names) if fold(name) == fold(wanted)]
-    number = re.fullmatch(r"(?:column_?)?([0-9]{1,9})", fold(wanted))
-    if not found and number and 1 <= int(number[1]) <= len(names):
-        return [int(number[1]) - 1]
-    return found
-
-
-def names_to_drop(names: list[str], drop: Iterable[str]) -> list[str]:
-    """The names in `--drop`, where "a,b" is two of them unless a column is called so."""
-    lists = ([text] if find_columns(names, text) else text.split(",") for text in drop)
-    return [name for listed in lists for name in listed]
-
-
-def no_such_column(origin: str, names: list[str], wanted: str, option: str) -> InputError:
-    """The error for an option that names no column, with the likeliest ones."""
-    close = difflib.get_close_matches(wanted, names, n=1)
-    advice = f"Did you mean {quote(close[0])}?" if close else f"It has {listing(names, 20)}."
-    return InputError(f"{origin} has no column {quote(wanted)} for {option}. {advice}")
 
 
 def _one_column(sheet: Sheet, wanted: str, option: str) -> int:
@@ -89,13 +74,31 @@ def training_rows(sheet: Sheet, spec: DataSpec, *, one_site: bool) -> Rows:
     if len(set(keys)) < len(keys):
         [(twice, _)] = Counter(keys).most_common(1)
         raise repeated(sheet, [j for j, key in zip(features, keys, strict=True) if key == twice])
+    sheet = declare(sheet, spec.declarations(), spec.conventions, free)
+    _check_declared(sheet, spec, target, unused, site)
     for j in features:
-        if (row := first_padded(sheet.columns[j])) is not None:
+        if j not in sheet.kinds and (row := first_padded(sheet.columns[j])) is not None:
             source.warnings.append(
                 f"{source.place(sheet.lines[row], sheet.names[j])}: a number with a leading zero "
-                "was read as a quantity. If these are codes, put a letter before each or --drop it."
+                "was read as a quantity. If these are codes, pass "
+                f"{as_option('--kind', sheet.names[j], 'category')}."
             )
     return select(sheet, features, target, site, [], {})
+
+
+def _check_declared(
+    sheet: Sheet, spec: DataSpec, target: int, dropped: set[int], site: int | None
+) -> None:
+    """Refuse a declaration that would have no effect."""
+    if sheet.kinds.get(target) == "category":
+        raise InputError(
+            f"--kind does not make classes of the target {quote(sheet.names[target])}. "
+            "Use --problem softmax, or logistic for two."
+        )
+    for flag, column, _ in spec.declarations():
+        for j in find_columns(sheet.names, column) if column else ():
+            if j in dropped - {site} or (j == site and flag == "kind"):
+                raise InputError(f"--{flag} names {quote(sheet.names[j])}, which is no feature.")
 
 
 def _target_column(sheet: Sheet, spec: DataSpec, free: list[int]) -> int:
@@ -129,11 +132,12 @@ def select(
     known: Mapping[int | None, Collection[str]],
 ) -> Rows:
     """Parse the columns that have a role. `known` has the keys of their words in training."""
-    marks = decimal_marks(sheet, features if target is None else [*features, target])
+    used = features if target is None else [*features, target]
+    marks = decimal_marks(sheet, [j for j in used if sheet.kinds.get(j) != "category"])
     numbers = np.empty((len(sheet.lines), len(features)), order="F")
     words = {}
     for position, j in enumerate(features):
-        numbers[:, position], found = parse(sheet, j, marks[j], known.get(j, ()))
+        numbers[:, position], found = parse(sheet, j, marks.get(j, "."), known.get(j, ()))
         if found:
             words[position] = found
     labels = None
@@ -141,6 +145,11 @@ def select(
         values, found = parse(sheet, target, marks[target], known.get(target, ()))
         found = found or Words(np.full(len(values), -1), [])
         labels = Target(sheet.names[target], values, found, padded_numbers(sheet.columns[target]))
+    sites = None
+    if site is not None:
+        sites = as_names(sheet.columns[site], {*known.get(site, ()), *sheet.words.get(site, ())})
+    texts = (j for j in marks if sheet.columns[j].dtype == TEXT)
+    percents = {sheet.names[j]: np.strings.endswith(sheet.columns[j], "%") for j in texts}
     return Rows(
         sheet.source,
         sheet.lines,
@@ -148,7 +157,8 @@ def select(
         labels,
         names=[sheet.names[j] for j in features],
         words=words,
-        sites=None if site is None else as_names(sheet.columns[site], known.get(site, ())),
+        sites=sites,
+        percents={name: signed for name, signed in percents.items() if signed.any()},
         header=sheet.names,
         named=sheet.named,
         ignored=[(sheet.names[j] or f"column{j + 1}", sheet.columns[j].copy()) for j in ignored],
