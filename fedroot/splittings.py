@@ -143,7 +143,7 @@ class DouglasRachford(_Splitting):
     def _backward(self, v: Array) -> Array:
         if (resolvent := getattr(self.operator, "resolvent", None)) is not None:
             return resolvent(v, self.step)
-        from fedroot.problems._numerical import resolve
+        from fedroot.problems import resolve
 
         return resolve(self.operator, v, self.step)
 

@@ -1,6 +1,6 @@
 """A multilayer perceptron. PyTorch trains it, and NumPy alone predicts with it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from fedroot import _checks
 from fedroot._errors import InputError
-from fedroot._types import Array, Matrix, Operator, Resolvent
-from fedroot.problems._losses import softmax
+from fedroot._models.base import Model
+from fedroot._types import Array, Matrix, Operator
+from fedroot.problems import softmax
 from fedroot.resolvents import L1
 
 _DEFAULTS: dict[str, Any] = {
@@ -41,43 +42,33 @@ def _half_squared_error(output: Any, target: Any) -> Any:
     return (output[:, 0] - target).square().mean() / 2
 
 
-class MLPModel:
+class MLPModel(Model):
     """x is each layer's weights, one row per output, and then its biases. Biases are free."""
 
-    def __init__(
-        self,
-        *,
-        features: int,
-        classes: int,
-        l1: float,
-        l2: float,
-        seed: int,
-        settings: Mapping[str, Any],
-    ) -> None:
-        if classes == 1:
-            raise InputError("The problem mlp does not fit a target with 1 class: it needs two.")
-        if unknown := sorted(set(settings) - set(_DEFAULTS)):
-            raise InputError(f"mlp has no setting {unknown[0]!r}. It has: {', '.join(_DEFAULTS)}.")
-        self._classes, self._options = classes, {**_DEFAULTS, **settings, "l2": l2, "seed": seed}
+    defaults = _DEFAULTS
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._options = {**self.settings, "l2": self.l2, "seed": self.seed}
         self._activation = self._options.pop("activation")
         if self._activation not in list(_ACTIVATIONS):
             raise InputError(f"activation must be relu or tanh, not {self._activation!r}.")
         self._dropout = _checks.number("dropout", self._options.pop("dropout"), least=0, below=1)
-        widths = [features, *_widths(self._options.pop("hidden")), classes or 1]
+        widths = [self.features, *_widths(self._options.pop("hidden")), self.classes or 1]
         self._layers = list(pairwise(widths))
         self._sizes = [size for m, n in self._layers for size in (m * n, n)]
         if (size := sum(self._sizes)) > _MOST_PARAMETERS:
             raise InputError(f"This network would have {size:,} parameters. Lower model.hidden.")
         # PyTorch's own initialisation, but from a generator that is the same in every version.
         bounds = np.repeat([max(m, 1) ** -0.5 for m, _ in self._layers for _ in "Wb"], self._sizes)
-        self.x0: Array = np.random.default_rng(seed).uniform(-bounds, bounds)
-        strengths = np.repeat([float(l1), 0.0] * len(self._layers), self._sizes)
-        self.resolvent: Resolvent | None = L1(strengths) if l1 else None
+        self.x0 = np.random.default_rng(self.seed).uniform(-bounds, bounds)
+        strengths = np.repeat([float(self.l1), 0.0] * len(self._layers), self._sizes)
+        self.resolvent = L1(strengths) if self.l1 else None
         self._first: Any = None
 
     def operator(self, X: Matrix, y: Any, weight: float) -> Operator:
         X = X if hasattr(X, "tocsr") else np.asarray(X, dtype=np.float32)
-        data = X, np.asarray(y, dtype=np.int64 if self._classes else np.float32)
+        data = X, np.asarray(y, dtype=np.int64 if self.classes else np.float32)
         if self._first is None:
             self._first = self._first_operator(data, weight)
             return self._first
@@ -95,11 +86,8 @@ class MLPModel:
             layers.append(nn.utils.skip_init(nn.Linear, inputs, outputs))
         module = nn.Sequential(*layers)
         pytorch.load(module, self.x0)
-        loss = nn.functional.cross_entropy if self._classes else _half_squared_error
+        loss = nn.functional.cross_entropy if self.classes else _half_squared_error
         return pytorch.loss_operators(module, loss, [data], weights=[weight], **self._options)[0]
-
-    def solution(self, x: Array) -> Array:
-        return np.array(x, dtype=float)
 
     def _outputs(self, solution: Array, X: Matrix) -> Array:
         parts = np.split(solution, np.cumsum(self._sizes)[:-1])
@@ -110,16 +98,7 @@ class MLPModel:
 
     def predict(self, solution: Array, X: Matrix) -> Any:
         outputs = self._outputs(solution, X)
-        return outputs.argmax(axis=1) if self._classes else outputs[:, 0]
+        return outputs.argmax(axis=1) if self.classes else outputs[:, 0]
 
     def probabilities(self, solution: Array, X: Matrix) -> Array | None:
-        return softmax(self._outputs(solution, X).T).T if self._classes else None
-
-    def metrics(self, solution: Array, X: Matrix, y: Any) -> dict[str, float]:
-        predicted = self.predict(solution, X)
-        if self._classes:
-            return {"accuracy": float(np.mean(predicted == y))}
-        return {"rmse": float(np.sqrt(np.mean(np.square(predicted - y))))}
-
-
-build = MLPModel
+        return softmax(self._outputs(solution, X).T).T if self.classes else None

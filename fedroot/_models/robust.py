@@ -19,7 +19,6 @@ _MOST_ENTRIES = 2**29
 class RobustLogisticModel(LogisticModel):
     """x is the weights, the bias and the adversary's mixture. The solution leaves out the last."""
 
-    name = "robust-logistic"
     defaults: ClassVar[dict[str, Any]] = {"versions": 10, "noise": 0.25}
 
     def __init__(self, **options: Any) -> None:

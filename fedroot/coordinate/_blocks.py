@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from fedroot._errors import InputError
 from fedroot._types import Array, Indexes
-from fedroot.problems._checks import numbers
+from fedroot.problems import numbers
 
 Block: TypeAlias = slice | Indexes
 

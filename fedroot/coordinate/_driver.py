@@ -15,7 +15,7 @@ from fedroot.coordinate._blocks import draws, inclusion, partition, per_block
 from fedroot.coordinate._constants import Constants
 from fedroot.coordinate._methods import Method, Rule
 from fedroot.coordinate._trackers import Tracker, track
-from fedroot.problems._checks import numbers
+from fedroot.problems import numbers
 
 DIVERGED = 1e12
 

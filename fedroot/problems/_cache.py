@@ -3,45 +3,51 @@
 An entry must be a function of its owner's data and its key: a miss changes no bit of any result.
 """
 
+import itertools
 import threading
 import weakref
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
-T = TypeVar("T")
+from cachetools import LRUCache
 
-BUDGET = 512 * 2**20
+T = TypeVar("T")
+Key = tuple[int, Hashable]
+
 _OVERHEAD = 1024  # Bytes of Python objects around an entry's arrays.
 
-# Entries by (id of the cache, name), least recently used first.
-_entries: OrderedDict[tuple[int, Hashable], tuple["weakref.ref[Cache]", int]] = OrderedDict()
-_lock = threading.RLock()
-_used = 0
 
-
-def _size(value: Any) -> int:
+def size_of(value: Any) -> int:
     if isinstance(value, tuple):
-        return sum(map(_size, value))
+        return sum(map(size_of, value))
     if hasattr(value, "indptr"):
-        return _size((value.data, value.indices, value.indptr))
-    return len(value) if isinstance(value, bytes) else int(getattr(value, "nbytes", 0))
+        return size_of((value.data, value.indices, value.indptr))
+    return _OVERHEAD + (len(value) if isinstance(value, bytes) else getattr(value, "nbytes", 0))
 
 
-def _forget(key: tuple[int, Hashable]) -> None:
-    global _used
-    with _lock:
-        if (entry := _entries.pop(key, None)) is not None:
-            _used -= entry[1]
-            if (cache := entry[0]()) is not None:
-                cache._values.pop(key[1], None)
+_entries: LRUCache[Key, Any] = LRUCache(512 * 2**20, size_of)
+_lock = threading.Lock()
+_owners = itertools.count()
+_orphans: list[Key] = []
+
+
+def _release(keys: Iterable[Key]) -> None:
+    """Drop a dead owner's entries. An owner can die while the lock is held, and then they wait."""
+    _orphans.extend(keys)
+    if _lock.acquire(blocking=False):
+        try:
+            while _orphans:
+                _entries.pop(_orphans.pop(), None)
+        finally:
+            _lock.release()
 
 
 class Cache:
     """One object's share of the budget. Any entry may vanish, and a pickled cache is empty."""
 
     def __init__(self) -> None:
-        self._values: dict[Hashable, Any] = {}
+        self._owner = next(_owners)
+        self._keys: set[Key] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Cache, ()
@@ -49,23 +55,18 @@ class Cache:
     def get(self, name: Hashable) -> Any:
         """The entry, or None."""
         with _lock:
-            value = self._values.get(name)
-            if value is not None:
-                _entries.move_to_end((id(self), name))
-            return value
+            return _entries.get((self._owner, name))
 
     def put(self, name: Hashable, value: T) -> T:
         """Keep `value`, dropping the entries that were unused for longest to make room."""
-        global _used
-        key, size = (id(self), name), _size(value) + _OVERHEAD
+        if not self._keys:
+            weakref.finalize(self, _release, self._keys)
+        self._keys.add(key := (self._owner, name))
         with _lock:
-            _forget(key)
-            if size <= BUDGET:
-                while _used + size > BUDGET:
-                    _forget(next(iter(_entries)))
-                self._values[name] = value
-                _entries[key] = weakref.ref(self, lambda _: _forget(key)), size
-                _used += size
+            _entries.pop(key, None)
+            if size_of(value) <= _entries.maxsize:
+                _entries[key] = value
+        _release(())
         return value
 
     def fetch(self, name: Hashable, compute: Callable[[], T]) -> T:

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from fedroot._checks import number
 from fedroot._errors import InputError
 from fedroot._types import Array
+from fedroot.protocols import Loss
 
 
 def numbers(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
@@ -31,6 +32,30 @@ def signs(y: ArrayLike, rows: int) -> Array:
             f"y must hold 0 and 1, or -1 and 1, not {found}: pass y == positive_label."
         )
     return np.where(labels == 1, 1.0, -1.0)
+
+
+def targets(loss: Loss, y: ArrayLike, rows: int) -> Array:
+    """A copy of the targets, as the loss wants them."""
+    if isinstance(loss, type):
+        raise InputError(f"The loss is a class. Pass an instance: {loss.__name__}().")
+    needed = ["value", "derivative", *["second_derivative"] * (not hasattr(loss, "kinks"))]
+    for method in needed:
+        if not callable(getattr(loss, method, None)):
+            raise InputError(f"The loss has no method {method}(z, y): see fedroot.protocols.Loss.")
+    array = numbers("y", y).copy()
+    # A single column would broadcast against the scores into a square.
+    if array.shape != (rows,) and not (array.shape[:-1] == (rows,) and array.shape[1] > 1):
+        raise InputError(f"y must have shape {(rows,)}, not {array.shape}.")
+    return np.asarray(loss.targets(array)) if hasattr(loss, "targets") else array
+
+
+def row_weights(sample_weight: ArrayLike | None, rows: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    weights = numbers("sample_weight", sample_weight, (rows,)).copy()
+    if weights.min() < 0:
+        raise InputError(f"sample_weight must be at least 0, not {weights.min():g}.")
+    return weights
 
 
 def strengths(l2: float, weight: float) -> tuple[float, float]:

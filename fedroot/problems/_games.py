@@ -9,7 +9,7 @@ from fedroot._errors import InputError, OperatorError
 from fedroot._types import Array, Matrix
 from fedroot.problems import _checks
 from fedroot.problems._cache import Cache
-from fedroot.problems._design import as_design
+from fedroot.problems._rows import as_design
 
 
 def _matrix(name: str, value: Matrix) -> Matrix:

@@ -34,6 +34,43 @@ def linear(model, labels, **fixed):
     return make
 
 
+class Counts:
+    """Poisson's loss, as a user would write it."""
+
+    def value(self, z, y):
+        return np.exp(z) - y * z
+
+    def derivative(self, z, y):
+        return np.exp(z) - y
+
+    def second_derivative(self, z, y):
+        return np.exp(z)
+
+
+class Tube:
+    """The loss of support vector regression, which has two kinks."""
+
+    def kinks(self, y):
+        return [y - 0.5, y + 0.5]
+
+    def value(self, z, y):
+        return np.maximum(np.abs(z - y) - 0.5, 0)
+
+    def derivative(self, z, y):
+        return np.sign(z - y) * (np.abs(z - y) > 0.5)
+
+
+def own(loss):
+    def make(random):
+        X = rows(random) / 4
+        y, weights, offset = random.integers(4, size=(3, X.shape[0]))
+        return problems.LinearModel(
+            X, y, loss=loss, sample_weight=weights, offset=offset / 4, **options(random)
+        )
+
+    return make
+
+
 def robust(random):
     X = random.normal(size=(3, random.choice([1, 20]), random.choice([2, 9])))
     return problems.RobustLogistic(X, random.integers(2, size=X.shape[1]), **options(random))
@@ -60,6 +97,8 @@ OPERATORS = {
     "Softmax": linear(problems.Softmax, 3, classes=4),
     "LeastSquares": linear(problems.LeastSquares, 10),
     "SVM": linear(problems.SVM, 2),
+    "LinearModel": own(Counts()),
+    "LinearModel, kinks": own(Tube()),
     "RobustLogistic": robust,
     "Affine": affine,
     "Affine, sparse": sparse_affine,

@@ -7,6 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from cachetools import LRUCache
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -14,7 +15,9 @@ from scipy import sparse
 from scipy.optimize import lsq_linear
 from scipy.special import softmax
 
-from fedroot.problems import SVM, LeastSquares, Logistic, Softmax, _cache, _design, _systems
+from fedroot.problems import SVM, LeastSquares, Logistic, Softmax, _cache
+from fedroot.problems._proximal import systems
+from fedroot.problems._rows import design
 from tests.problems.cases import seeds
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -120,8 +123,8 @@ def test_sparse_and_matrix_free_paths_equal_the_dense_one(
         return G.resolvent(v, 1e3), G.jacobian(v), G.batch(v, batch), G.lipschitz
 
     expected = results(Softmax(X.toarray(), y, classes=3, l2=1e-3))
-    monkeypatch.setattr(_design, "_MOST_ENTRIES", entries)
-    monkeypatch.setattr(_systems, "LARGEST_FACTOR", largest_factor)
+    monkeypatch.setattr(design, "_MOST_ENTRIES", entries)
+    monkeypatch.setattr(systems, "LARGEST_FACTOR", largest_factor)
     for found, wanted in zip(results(Softmax(X, y, classes=3, l2=1e-3)), expected, strict=True):
         assert_allclose(found, wanted, rtol=0, atol=1e-11)
 
@@ -142,8 +145,8 @@ def test_many_sparse_features_need_no_dense_matrix():
 
 
 def test_least_squares_factorises_once_per_step(monkeypatch):
-    calls, factorise, random = [], _systems.factorise, np.random.default_rng(0)
-    monkeypatch.setattr(_systems, "factorise", lambda matrix: calls.append(1) or factorise(matrix))
+    calls, factorise, random = [], systems.factorise, np.random.default_rng(0)
+    monkeypatch.setattr(systems, "factorise", lambda matrix: calls.append(1) or factorise(matrix))
     G = LeastSquares(random.normal(size=(50, 10)), random.normal(size=50))
     for v in random.normal(size=(20, 11)):
         G.resolvent(v, 30.0)
@@ -151,29 +154,29 @@ def test_least_squares_factorises_once_per_step(monkeypatch):
 
 
 def test_caches_stay_within_their_budget_and_die_with_their_owner(monkeypatch):
-    monkeypatch.setattr(_cache, "BUDGET", 100_000)
+    monkeypatch.setattr(_cache, "_entries", LRUCache(100_000, _cache.size_of))
     random = np.random.default_rng(0)
     operators = [Logistic(random.normal(size=(60, 30)), np.arange(60) % 2) for _ in range(20)]
     tracemalloc.start()
     for G in 2 * operators:
         x = G.resolvent(np.ones(31), 10.0)
         assert_allclose(x + 10 * G(x), 1, atol=1e-12)
-        assert _cache._used <= 100_000
+        assert _cache._entries.currsize <= 100_000
     monkeypatch.undo()
-    cache, used = _cache.Cache(), _cache._used
+    cache, used = _cache.Cache(), _cache._entries.currsize
     cache.put("large", np.zeros(10**6))
     before = tracemalloc.get_traced_memory()[0]
     del cache
-    assert before - tracemalloc.get_traced_memory()[0] > 7e6 and _cache._used <= used
+    assert before - tracemalloc.get_traced_memory()[0] > 7e6 and _cache._entries.currsize <= used
     tracemalloc.stop()
 
 
 def test_an_operator_is_freed_without_the_garbage_collector():
     G = Logistic(np.eye(3) + 1, [0, 1, 1])
     G.resolvent(np.ones(4), 1.0)
-    used = _cache._used
+    used = _cache._entries.currsize
     del G
-    assert _cache._used < used
+    assert _cache._entries.currsize < used
 
 
 def test_small_dense_problems_import_nothing_heavy():

@@ -17,7 +17,7 @@ few = settings(max_examples=25)
 
 def having(attribute):
     random = np.random.default_rng(0)
-    names = [name for name, make in OPERATORS.items() if hasattr(make(random), attribute)]
+    names = [name for name, make in OPERATORS.items() if getattr(make(random), attribute, None)]
     return pytest.mark.parametrize("name", names)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fedroot._types import Array
-from fedroot.problems._design import Design, SparseDesign
+from fedroot.problems._rows import Design, SparseDesign
 
 # The most entries in the basis of a client's rows.
 _LARGEST_BASIS = 2**22

@@ -10,8 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fedroot._types import Array, Payload
-from fedroot.problems._design import Design
-from fedroot.problems._losses import Loss
+from fedroot.problems._rows import Design, Total
 
 LARGEST_FACTOR = 2500
 # Up to this size a factor is inverted by NumPy, which spares a short-lived process SciPy's import.
@@ -27,7 +26,7 @@ class Systems:
         self.design, self.memory = design, memory
         self._factor: Array | None = None
 
-    def _factorise(self, loss: Loss, m: Array, x: Array) -> Array:
+    def _factorise(self, loss: Total, m: Array, x: Array) -> Array:
         design = self.design
 
         def compute() -> Array:
@@ -48,7 +47,7 @@ class Systems:
 
     def direction(
         self,
-        loss: Loss,
+        loss: Total,
         m: Array,
         x: Array,
         curvature: Array,
@@ -60,7 +59,7 @@ class Systems:
         design, memory = self.design, self.memory
 
         def hessian(u: Array) -> Array:
-            return design.combine(loss.bend(curvature, design.scores(u))) + m * u
+            return design.combine(loss.hessian_times(curvature, design.scores(u))) + m * u
 
         def attempt(precondition: Map, limit: float) -> tuple[Array, bool]:
             return conjugate_gradients(hessian, precondition, -gradient, accuracy, int(limit))
@@ -133,11 +132,11 @@ def conjugate_gradients(
     goal = accuracy**2 * size
     for _ in range(limit):
         image = matrix(direction)
-        bending = np.vdot(direction, image)
-        if not bending > 0:
+        curvature = np.vdot(direction, image)
+        if not curvature > 0:
             break
-        x += size / bending * direction
-        residual = residual - size / bending * image
+        x += size / curvature * direction
+        residual = residual - size / curvature * image
         preconditioned = precondition(residual)
         size, previous = np.vdot(residual, preconditioned), size
         if size <= goal:

@@ -8,14 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from fedroot._types import Array
-from fedroot.problems._losses import Loss
-from fedroot.problems._systems import Systems
+from fedroot.problems._proximal.systems import Systems
+from fedroot.problems._rows import Total
 
 EPSILON = float(np.finfo(float).eps)
 
 
 def minimise(
-    systems: Systems, loss: Loss, m: Array, center: Array, x: Array, iterations: int
+    systems: Systems, loss: Total, m: Array, center: Array, x: Array, iterations: int
 ) -> tuple[Array, bool]:
     """Start from x. Return the last point, and whether its gradient is down to rounding error."""
     design = systems.design
@@ -26,8 +26,8 @@ def minimise(
         slopes, curvature = loss.slopes(z), loss.curvature(z)
         if moved > min(loss.reach, 0.1) or error > 1e-3:
             # The size of the terms that cancel in each entry of the gradient.
-            blur = loss.blur(slopes, curvature, magnitudes.scores(np.abs(x)))
-            terms = magnitudes.combine(blur) + m * _sizes(np.abs(x) + np.abs(center)) + 1e-300
+            rounding = loss.rounding(slopes, curvature, magnitudes.scores(np.abs(x)))
+            terms = magnitudes.combine(rounding) + m * _sizes(np.abs(x) + np.abs(center)) + 1e-300
         gradient = loss.balance(design.combine(slopes) + m * loss.visible(x - center), terms)
         error, last_error = float(np.max(np.abs(gradient) / terms)), error
         if not np.isfinite(error):
@@ -43,7 +43,7 @@ def minimise(
         direction = loss.visible(direction)
         change = design.scores(direction)
         moved, length = float(np.max(np.abs(change))), 1.0
-        if moved > loss.reach:
+        if moved > loss.reach and not (settled and loss.reach == 0):
             descent = float(np.vdot(gradient, direction))
             stiffness = float(np.vdot(direction, m * direction))
             length = line_search(_along(loss, z, slopes, change, descent, stiffness), descent)
@@ -60,7 +60,7 @@ def _sizes(magnitudes: Array) -> Array:
 
 
 def _along(
-    loss: Loss, z: Array, slopes: Array, change: Array, descent: float, stiffness: float
+    loss: Total, z: Array, slopes: Array, change: Array, descent: float, stiffness: float
 ) -> Callable[[float], float]:
     """The objective's derivative along a line. It needs no product with the rows."""
     return lambda t: descent + np.vdot(loss.slopes(z + t * change) - slopes, change) + t * stiffness

@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 from fedroot._errors import InputError
 from fedroot._types import Array, Indexes
 from fedroot.problems import _checks
-from fedroot.problems._design import Design
-from fedroot.problems._linear import Logistic
-from fedroot.problems._losses import EVERY_ROW, LogisticLoss, Loss
+from fedroot.problems._linear.losses import LogisticLoss
+from fedroot.problems._linear.models import Logistic
+from fedroot.problems._rows import EVERY_ROW, Design, ScoreTotal, Total
 
 
 class RobustLogistic:
@@ -35,11 +35,11 @@ class RobustLogistic:
         if X.ndim != 3 or 0 in X.shape[:2]:
             raise InputError(f"X must have shape (versions, rows, features), not {X.shape}.")
         self.versions, self.rows, features = X.shape
-        self._loss = LogisticLoss(_checks.signs(y, self.rows))
+        self._loss = ScoreTotal(LogisticLoss(), _checks.signs(y, self.rows))
         # All versions as one data set, whose rows the adversary reweights.
         self._stack = Logistic(
             X.reshape(self.versions * self.rows, features),
-            np.tile(self._loss.labels, self.versions),
+            np.tile(self._loss.y, self.versions),
             l2=l2,
             weight=weight,
             bias=bias,
@@ -54,7 +54,7 @@ class RobustLogistic:
     def _scores(self, design: Design, w: Array) -> Array:
         return design.scores(w).reshape(self.versions, -1)
 
-    def _value(self, x: Array, design: Design, loss: LogisticLoss) -> Array:
+    def _value(self, x: Array, design: Design, loss: ScoreTotal) -> Array:
         w, p = self._split(x)
         z = self._scores(design, w)
         slopes = loss.slopes(z) * (p[:, None] * self.weight / z.shape[1])
@@ -68,7 +68,7 @@ class RobustLogistic:
         """G(x) with the means taken over these rows only."""
         chosen = np.arange(self.versions * self.rows).reshape(self.versions, -1)[:, indexes]
         design = Design(self._stack._design.A[chosen.ravel()])
-        return self._value(x, design, LogisticLoss(self._loss.labels[indexes]))
+        return self._value(x, design, ScoreTotal(LogisticLoss(), self._loss.y[indexes]))
 
     def jacobian(self, x: Array) -> Array:
         (w, p), design = self._split(x), self._stack._design
@@ -100,7 +100,7 @@ def _by_version(design: Design, slopes: Array) -> Array:
     return (slopes[:, None, :] @ design.A.reshape(*slopes.shape, -1))[:, 0]
 
 
-class _BestReply(Loss):
+class _BestReply(Total):
     """The loss of the stacked scores once the adversary has replied, a convex function.
 
     Given w, the resolvent's p is (p₀ + rate · each version's total loss)₊. Putting it back leaves
@@ -110,7 +110,7 @@ class _BestReply(Loss):
     reach = 1e-9
     lasting = False
 
-    def __init__(self, loss: LogisticLoss, center: Array, rate: float) -> None:
+    def __init__(self, loss: ScoreTotal, center: Array, rate: float) -> None:
         self.loss, self.center, self.rate, self.versions = loss, center, rate, len(center)
 
     def mixture(self, z: Array) -> Array:
@@ -130,17 +130,17 @@ class _BestReply(Loss):
         vectors = self.loss.slopes(z) * np.sqrt(self.versions * self.rate * (p > 0))
         return np.stack([self.loss.curvature(z) * self.versions * p, vectors])
 
-    def bend(self, curvature: Array, change: Array) -> Array:
+    def hessian_times(self, curvature: Array, change: Array) -> Array:
         (diagonal, u), change = curvature, change.reshape(self.versions, -1)
         return (diagonal * change + u * np.sum(u * change, axis=1, keepdims=True)).ravel()
 
     def diagonal(self, curvature: Array) -> Array:
         return (curvature[0] + np.square(curvature[1])).ravel()
 
-    def blur(self, slopes: Array, curvature: Array, sizes: Array) -> Array:
+    def rounding(self, slopes: Array, curvature: Array, sizes: Array) -> Array:
         curvature = np.abs(curvature)
         cancelled = curvature[1] * np.abs(self.center[:, None]) * np.sqrt(self.versions / self.rate)
-        return np.abs(slopes) + self.bend(curvature, sizes) + cancelled.ravel()
+        return np.abs(slopes) + self.hessian_times(curvature, sizes) + cancelled.ravel()
 
     def hessian(self, design: Design, curvature: Array) -> Array:
         gradients = _by_version(design, curvature[1])
