@@ -22,7 +22,7 @@ def write_weights(folder: Path, preparation: Preparation, solution: Array) -> No
     Rows scaled to length 1 have no weights on the original features, and a network has no weight
     per feature at all.
     """
-    if preparation.problem == "mlp":
+    if not _models.declared(preparation.problem).linear:
         return
     scaled = np.atleast_2d(solution)
     centres, spreads = preparation.layout.scaling()
@@ -69,12 +69,7 @@ def pool_scores(clients: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """The scores over all rows, from each client's `rows` and scores."""
     each = list(clients.values())
     rows = [scores["rows"] for scores in each]
-    overall = {}
-    for metric in (name for name in each[0] if name != "rows"):
-        power = 2 if metric == "rmse" else 1
-        mean = np.average([scores[metric] ** power for scores in each], weights=rows)
-        overall[metric] = float(mean ** (1 / power))
-    return {"rows": sum(rows), "overall": overall, "clients": clients}
+    return {"rows": sum(rows), "overall": _models.pooled(each, rows), "clients": clients}
 
 
 @dataclass(frozen=True)

@@ -180,7 +180,7 @@ class FederatedClassifier(ClassifierMixin, _Federated):
         classes, y = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise InputError(f"y has one class only, {classes[0]}. Two are needed.")
-        problem = "logistic" if len(classes) == 2 else "softmax"
+        problem = _models.default_problem(len(classes))
         solution = np.atleast_2d(self._solve(problem, X, y, groups, len(classes)))
         self.classes_, self.coef_, self.intercept_ = classes, solution[:, :-1], solution[:, -1]
         return self
@@ -219,7 +219,7 @@ class FederatedRegressor(RegressorMixin, _Federated):
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Fit to dense or sparse `X`. `groups` names each row's client."""
         X, y = self._validate(X, y, y_numeric=True)
-        solution = self._solve("least-squares", X, y.astype(float), groups, 0)
+        solution = self._solve(_models.default_problem(0), X, y.astype(float), groups, 0)
         self.coef_, self.intercept_ = solution[:-1], float(solution[-1])
         return self
 

@@ -11,6 +11,7 @@ LAYERS = {
     "fedroot.__main__": 4,
     "fedroot.__init__": 4,
     "fedroot.estimators": 4,
+    "fedroot.testing": 4,
     "fedroot.solve": 2,
     "fedroot.Result": 2,
     "fedroot.experiments": 3,

@@ -15,11 +15,12 @@ import numpy as np
 
 from fedroot._algorithms import ALGORITHMS
 from fedroot._errors import InputError
+from fedroot._models import METRICS
 from fedroot._types import Array
 from fedroot.server._storage.folder import RunFolder
 
 _REPEAT = re.compile(r"seed-\d+")
-_METRICS = ("test_accuracy", "test_rmse", "accuracy", "rmse")
+_METRICS = [prefix + name for prefix in ("test_", "") for name in METRICS]
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fedroot._models import METRICS
 from fedroot.data import counted
 from fedroot.experiments._report.runs import Series, StoredRun, Study
 
@@ -14,9 +15,8 @@ MILESTONES = (1e-2, 1e-4, 1e-6)
 _NOTHING = "-"
 _HEADINGS = {
     "round": "rounds",
-    "test_accuracy": "test accuracy",
-    "test_rmse": "test RMSE",
-    "rmse": "RMSE",
+    **{name: metric.heading for name, metric in METRICS.items()},
+    **{f"test_{name}": f"test {metric.heading}" for name, metric in METRICS.items()},
 }
 
 

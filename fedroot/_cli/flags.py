@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fedroot._errors import InputError
+from fedroot._models import PROBLEMS
 
 if TYPE_CHECKING:
     from fedroot.server._jobs.options import RunOptions
@@ -73,10 +74,7 @@ class SplitFlags:
 class ModelFlags:
     problem: Annotated[
         str | None,
-        _model(
-            "logistic, softmax, least-squares, svm, robust-logistic or mlp. "
-            "By default it is inferred from the target."
-        ),
+        _model(f"One of {', '.join(PROBLEMS)}. By default it is inferred from the target."),
     ] = None
     l1: Annotated[float, _model("The weight of ‖w‖₁.")] = 0.0
     l2: Annotated[float | None, _model("The weight of ½‖w‖² (default 1/rows).")] = None

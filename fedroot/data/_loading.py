@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fedroot._errors import InputError
+from fedroot._models import target_of
 from fedroot._types import Indexes
 from fedroot.data._formats import default_test, find_files
 from fedroot.data._new_rows import known_labels, read_new
@@ -147,8 +148,8 @@ def _prepare_file(rows: Rows, spec: DataSpec, notes: list[str], warnings: list[s
 
 
 def has_classes(rows: Rows, spec: DataSpec, ranks: Indexes) -> bool:
-    if spec.problem not in (None, "mlp"):
-        return spec.problem != "least-squares"
+    if (target := target_of(spec.problem)) != "any":
+        return target != "quantity"
     return bool(rows.target and rows.target.words.spellings) or ranks.max() < MOST_INFERRED
 
 

@@ -33,10 +33,7 @@ class Workload:
             shards = [shard for shard in shards if len(shard.y)]
             scores = [self.model.metrics(solution, shard.X, shard.y) for shard in shards]
             rows = [len(shard.y) for shard in shards]
-            for name in scores[0] if scores else ():
-                power = 2 if name == "rmse" else 1
-                mean = np.average([score[name] ** power for score in scores], weights=rows)
-                metrics[prefix + name] = float(mean ** (1 / power))
+            metrics |= {prefix + name: v for name, v in _models.pooled(scores, rows).items()}
         return metrics
 
     def describe(self) -> dict[str, Any]:
