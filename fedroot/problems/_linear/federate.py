@@ -22,6 +22,7 @@ def federate(model: Callable[..., T], shards: Iterable[Shard], **options: Any) -
     For `Softmax`, `classes` defaults to the largest class index of any client, plus one. A shard
     may end with options of its own: `(X, y, {"sample_weight": …, "offset": …})`.
 
+    >>> from fedroot.problems import Logistic
     >>> shards = [([[1.0]], [1]), ([[2.0], [0.0], [-1.0]], [1, 0, 0])]
     >>> [G.weight for G in federate(Logistic, shards, l2=0.1)]
     [0.5, 1.5]
