@@ -39,7 +39,9 @@ def _widths(hidden: Any) -> list[int]:
 
 
 def _half_squared_error(output: Any, target: Any) -> Any:
-    return (output[:, 0] - target).square().mean() / 2
+    from torch.nn.functional import mse_loss
+
+    return mse_loss(output[:, 0], target) / 2
 
 
 class MLPModel(Model):
@@ -87,7 +89,8 @@ class MLPModel(Model):
         module = nn.Sequential(*layers)
         pytorch.load(module, self.x0)
         loss = nn.functional.cross_entropy if self.classes else _half_squared_error
-        return pytorch.loss_operators(module, loss, [data], weights=[weight], **self._options)[0]
+        options = self._options | {"weights": [weight], "jacobian": False}
+        return pytorch.loss_operators(module, loss, [data], **options)[0]
 
     def _outputs(self, solution: Array, X: Matrix) -> Array:
         parts = np.split(solution, np.cumsum(self._sizes)[:-1])

@@ -1,30 +1,27 @@
 """From a module, a loss and the clients' data to one operator per client."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypedDict, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
-from torch.utils.data import DataLoader, Dataset
 
 from fedroot import _checks
 from fedroot._errors import InputError
 from fedroot._types import Operator
-from fedroot.pytorch import _parameters
-from fedroot.pytorch._network import Network
+from fedroot.pytorch import _jacobian, _parameters, _pooling, _trial
+from fedroot.pytorch._calls import Supervised, Value
+from fedroot.pytorch._data import Collate, Placement, Rows, as_rows, each_client
+from fedroot.pytorch._layers import Mode
 from fedroot.pytorch._operator import ModuleOperator, Problem
+from fedroot.pytorch._optimizer import Factory, Optimizer
 from fedroot.pytorch._resolvent import LocalSteps
-from fedroot.pytorch._rows import as_rows
 
-# PyTorch's losses that compare an output with its target entry by entry.
-_ENTRYWISE = (
-    *(nn.MSELoss, nn.L1Loss, nn.SmoothL1Loss, nn.HuberLoss, nn.BCELoss, nn.BCEWithLogitsLoss),
-    *(functional.mse_loss, functional.l1_loss, functional.smooth_l1_loss, functional.huber_loss),
-    *(functional.binary_cross_entropy, functional.binary_cross_entropy_with_logits),
-)
+# The loss is examined on rows of up to so many clients.
+_SAMPLED_CLIENTS = 4
 
 
 class Options(TypedDict, total=False):
@@ -32,9 +29,13 @@ class Options(TypedDict, total=False):
 
     l2: float
     weights: Sequence[float] | None
+    collate_fn: Collate | None
+    optimizer: Factory | None
+    max_grad_norm: float | None
+    jacobian: bool | None
     device: str | torch.device | None
     seed: int
-    chunk_size: int
+    chunk_size: int | None
     resolvent_epochs: int
     resolvent_batch_size: int
     resolvent_lr: float | None
@@ -42,20 +43,30 @@ class Options(TypedDict, total=False):
 
 def loss_operators(
     module: nn.Module,
-    loss: Callable[[Any, Any], Tensor],
+    loss: Callable[[Any, Any], Tensor] | None,
     datasets: Iterable[Any],
+    *,
+    inputs: str | Sequence[str] | None = None,
+    target: str | None = None,
     **options: Unpack[Options],
 ) -> list[Operator]:
-    """One operator per client:  G_i = weight_i · ∇(loss(module(X), y) + (l2/2)‖W‖²).
+    """One operator per client. Their mean is ∇(loss(module(X), y) + (l2/2)‖W‖²) on all rows.
 
-    `loss` gives the mean over a batch. A client's data is a tuple of arrays or tensors, or a
-    Dataset of tuples; the last field is the target, and the others go to the module.
+    With `loss=None`, the module gets the target too and returns the loss, alone or as `.loss`.
+    A client's data is a tuple or dict of arrays, a Dataset or a DataLoader. In a tuple, the last
+    field is the target and the others go to the module.
 
+    inputs, target: for rows that are dicts, the names of the fields, where they are not evident.
     l2: the penalty on W, the parameters with two dimensions or more. Default 0.
-    weights: by default n·rows_i/N, so that the mean operator is that of the pooled rows.
+    weights: if given, client i's operator is that of weights[i] times its own rows' loss.
+    collate_fn: makes a batch from a list of rows, as for a DataLoader.
+    optimizer: makes a torch.optim optimiser for the local steps from a list of parameters.
+    max_grad_norm: clips the gradient of each local step.
+    jacobian: whether to offer one. By default, if the module is small and its loss looks convex.
     device: where to compute. By default, where the module is.
     seed: fixes the resolvent's minibatches. Default 0.
-    chunk_size: the most rows in one pass when G is evaluated on all of them. Default 1024.
+    chunk_size: the most rows in one pass when G is evaluated on all of them. By default 1024, or
+        fewer if they would take over 512 MB.
     resolvent_epochs, resolvent_batch_size, resolvent_lr: the local steps of the inexact resolvent.
         The defaults are 5, 32, and a step that is estimated and shortened if it does harm.
 
@@ -66,17 +77,18 @@ def loss_operators(
     >>> G(flatten(module)).dtype
     dtype('float32')
     """
-    if not callable(loss):
-        raise InputError(f"loss must be a callable (output, target), not {loss!r}.")
+    if loss is not None and not callable(loss):
+        raise InputError(f"loss must be a callable (output, target) or None, not {loss!r}.")
     if isinstance(loss, type):
         raise InputError(f"loss is a class. Pass an instance: {loss.__name__}().")
-    if getattr(loss, "reduction", "mean") not in ("mean", "batchmean"):
-        raise InputError("loss must give the mean over a batch. Set reduction='mean'.")
+    if getattr(loss, "reduction", "mean") == "none":
+        raise InputError("loss must give one number for a batch. Set reduction='mean'.")
     if isinstance(loss, nn.Module):  # It may hold tensors, such as class weights.
         device = _device(module, options.get("device"))
         loss = copy.deepcopy(loss).to(device, _parameters.precision(module)).requires_grad_(False)
     maximising = [False] * len(_parameters.trainable(module))
-    return _operators(module, _Supervised(loss), datasets, maximising, **options)
+    names = None if inputs is None else (inputs,) if isinstance(inputs, str) else tuple(inputs)
+    return _operators(module, Supervised(loss, names, target), datasets, maximising, **options)
 
 
 def game_operators(
@@ -103,77 +115,111 @@ def game_operators(
     if not callable(value):
         raise InputError(f"value must be a callable (module, *batch), not {value!r}.")
     maximising = _parameters.maximising(module, minimise, maximise)
-    return _operators(module, value, datasets, maximising, **options)
-
-
-@dataclass(frozen=True)
-class _Supervised:
-    loss: Callable[[Any, Any], Tensor]
-
-    def __call__(self, module: nn.Module, *batch: Any) -> Tensor:
-        output, target = module(*batch[:-1]), batch[-1]
-        entrywise = any(self.loss is known or type(self.loss) is known for known in _ENTRYWISE)
-        if entrywise and isinstance(output, Tensor) and isinstance(target, Tensor):
-            # PyTorch would broadcast (rows, 1) against (rows,), and so fit the mean target.
-            if output.squeeze().shape != target.squeeze().shape:
-                raise InputError(
-                    f"The output has shape {tuple(output.shape)} and the target "
-                    f"{tuple(target.shape)}, but this loss compares them entry by entry"
-                )
-            target = target.reshape(output.shape).to(output.dtype)
-        return self.loss(output, target)
+    return _operators(module, Value(value), datasets, maximising, **options)
 
 
 def _operators(
     module: nn.Module,
-    value: Callable[..., Tensor],
+    call: Supervised | Value,
     datasets: Iterable[Any],
     maximising: list[bool],
     *,
-    l2: float = 0.0,
     weights: Sequence[float] | None = None,
+    collate_fn: Collate | None = None,
     device: str | torch.device | None = None,
+    **options: Any,
+) -> list[Operator]:
+    if unknown := options.keys() - Options.__annotations__.keys():
+        known = ", ".join(Options.__annotations__)
+        raise InputError(f"There is no option {min(unknown)!r}. There are: {known}.")
+    if collate_fn is not None and not callable(collate_fn):
+        raise InputError(f"collate_fn must be a callable (rows), not {collate_fn!r}.")
+    place, shards = Placement(_parameters.precision(module), _device(module, device)), []
+    for client, data in enumerate(each_client(datasets)):
+        with _blaming(client):
+            shards.append(as_rows(data, place, collate_fn))
+    if weights is not None:
+        if len(weights) != len(shards):
+            raise InputError(f"weights has {len(weights)} entries for {len(shards)} clients.")
+        weights = [_checks.number("Each weight", weight, above=0) for weight in weights]
+    some = np.unique(np.linspace(0, len(shards) - 1, _SAMPLED_CLIENTS).astype(int))
+    samples = [shards[client] for client in some]
+    problem = _problem(module, call, maximising, place.device, collate_fn, samples, **options)
+    tallies = []
+    for client, rows in enumerate(shards):
+        with _blaming(client):
+            tallies.append(problem.tally(rows))
+    shares = _pooling.shares(problem.form, tallies, weights)
+    return [ModuleOperator(problem, *pair) for pair in zip(shards, shares, strict=True)]
+
+
+@contextmanager
+def _blaming(client: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Client {client}: {str(error).rstrip('.')}.") from None
+    except Exception as error:
+        raise InputError(
+            f"Client {client}: a pass over its rows raised {type(error).__name__}: {error}"
+        ) from error
+
+
+def _problem(
+    module: nn.Module,
+    call: Supervised | Value,
+    maximising: list[bool],
+    device: torch.device,
+    collate_fn: Collate | None,
+    samples: list[Rows],
+    *,
+    l2: float = 0.0,
+    optimizer: Factory | None = None,
+    max_grad_norm: float | None = None,
+    jacobian: bool | None = None,
     seed: int = 0,
-    chunk_size: int = 1024,
+    chunk_size: int | None = None,
     resolvent_epochs: int = 5,
     resolvent_batch_size: int = 32,
     resolvent_lr: float | None = None,
-    **unknown: Any,
-) -> list[Operator]:
-    if unknown:
-        known = ", ".join(Options.__annotations__)
-        raise InputError(f"There is no option {min(unknown)!r}. There are: {known}.")
-    device = _device(module, device)
-    network = Network(module, maximising, device)
-    problem = Problem(
-        network,
-        value,
-        _checks.number("l2", l2, least=0),
-        _checks.whole("chunk_size", chunk_size, least=1),
-        _checks.whole("seed", seed, least=0) % 2**32,
-        LocalSteps(
-            _checks.whole("resolvent_epochs", resolvent_epochs, least=1),
-            _checks.whole("resolvent_batch_size", resolvent_batch_size, least=1),
-            _checks.optional("resolvent_lr", resolvent_lr, above=0),
-        ),
+) -> Problem:
+    """Check the options, and try the module and the loss on some clients' rows."""
+    l2 = _checks.number("l2", l2, least=0)
+    max_grad_norm = _checks.optional("max_grad_norm", max_grad_norm, above=0)
+    seed = _checks.whole("seed", seed, least=0) % 2**32
+    if chunk_size is not None:
+        chunk_size = _checks.whole("chunk_size", chunk_size, least=1)
+    if jacobian not in (None, True, False):
+        raise InputError(f"jacobian must be True, False or None, not {jacobian!r}.")
+    steps = LocalSteps(
+        _checks.whole("resolvent_epochs", resolvent_epochs, least=1),
+        _checks.whole("resolvent_batch_size", resolvent_batch_size, least=1),
+        _checks.optional("resolvent_lr", resolvent_lr, above=0),
     )
-    shards = []
-    for client, data in enumerate(_each_client(datasets)):
-        try:
-            shards.append(as_rows(data, network.dtype, device))
-            if isinstance(value, _Supervised) and shards[-1].fields() < 2:
-                raise InputError("its data has no target. Give (X, y), or (X, X) to reconstruct X.")
-        except InputError as error:
-            raise InputError(f"Client {client}: {error}") from None
-    if weights is None:
-        total = sum(map(len, shards))
-        weights = [len(shards) * len(rows) / total for rows in shards]
-    elif len(weights) != len(shards):
-        raise InputError(f"weights has {len(weights)} entries for {len(shards)} clients.")
-    return [
-        ModuleOperator(problem, rows, _checks.number("Each weight", weight, above=0))
-        for rows, weight in zip(shards, weights, strict=True)
-    ]
+    model, tried = _trial.working_model(module, call, maximising, device, seed, samples[0])
+    network, form = model.network, _pooling.find_form(model, samples)
+    strengths = [l2 * (parameter.ndim > 1) for parameter in _parameters.trainable(module)]
+    penalty, made = strengths, None
+    if optimizer is not None or max_grad_norm is not None:
+        with network.at(network.x0, Mode.EXACT, seed) as work:
+            made = Optimizer(optimizer, max_grad_norm, work.views, game=any(maximising))
+        penalty = [own + decay for own, decay in zip(strengths, made.decay, strict=True)]
+    # Someone who names an optimiser wants local steps, which FedNewton does not take.
+    wanted = jacobian or (jacobian is None and made is None and form.additive)
+    monotone = bool(wanted) and _jacobian.looks_monotone(model, samples)
+    chunk_size = chunk_size or _trial.chunk_size(model, samples[0], tried)
+    return Problem(
+        model,
+        form,
+        collate_fn,
+        strengths,
+        penalty,
+        chunk_size,
+        steps,
+        made,
+        bool(jacobian) or monotone,
+        monotone,
+    )
 
 
 def _device(module: nn.Module, device: str | torch.device | None) -> torch.device:
@@ -185,10 +231,3 @@ def _device(module: nn.Module, device: str | torch.device | None) -> torch.devic
         reason = str(error).splitlines()[0].split(". ")[0][:120]
         raise InputError(f"The device {device!r} cannot be used ({reason}). Try 'cpu'.") from None
     return torch.device(device)
-
-
-def _each_client(datasets: Iterable[Any]) -> list[Any]:
-    single = isinstance(datasets, (Dataset, DataLoader, Mapping)) or hasattr(datasets, "shape")
-    if single or not isinstance(datasets, Iterable) or not (clients := list(datasets)):
-        raise InputError("datasets must be a list with one (X, y) or Dataset for each client.")
-    return clients

@@ -2,9 +2,9 @@
 
 import copy
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
@@ -15,27 +15,29 @@ from torch import Tensor, nn
 from fedroot._errors import InputError
 from fedroot._types import Array
 from fedroot.pytorch import _parameters
+from fedroot.pytorch._layers import Layer, Mode
 
 # Clients share a copy, and all copies share PyTorch's random generator.
 _lock = threading.RLock()
-
-
-class Mode(Enum):
-    TRAINING = auto()
-    EXACT = auto()  # Nothing is random. Normalisations still use the batch's statistics.
-    STATISTICS = auto()  # As in training, but without dropout.
+# A frozen parameter of more bytes than this is shared with the user's module, and not copied.
+_SHARED_BYTES = 2**16
 
 
 class Network:
-    """The module as it was handed over. A working copy is made in each process that uses it."""
+    """The module as it was handed over. A working copy is made in each process that uses it.
 
-    def __init__(self, module: nn.Module, maximising: Sequence[bool], device: torch.device) -> None:
-        self.dtype, self.device = _parameters.precision(module), device
+    With `mixed`, its parts keep their own precisions. Otherwise all take that of x.
+    """
+
+    def __init__(
+        self, module: nn.Module, maximising: Sequence[bool], device: torch.device, mixed: bool
+    ) -> None:
+        self.dtype, self.device, self.mixed = _parameters.precision(module), device, mixed
         self.maximising = list(maximising)
         if any(isinstance(layer, torch.jit.ScriptModule) for layer in module.modules()):
             raise InputError("A TorchScript module cannot be copied to clients. Pass the original.")
         try:
-            self._module = copy.deepcopy(module).cpu()
+            self._module = _copy_of(module)
         except (RuntimeError, TypeError) as error:
             reason = str(error).split(". ")[0]
             raise InputError(f"The module must allow copy.deepcopy ({reason}).") from None
@@ -55,14 +57,18 @@ class Network:
         ]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_copy"}
+        state = {key: value for key, value in vars(self).items() if key != "_copy"}
+        return state | {"_module": _copy_of(self._module).cpu()}
 
     @cached_property
     def _copy(self) -> "WorkingCopy":
+        dtype = None if self.mixed else self.dtype
         with torch.inference_mode(False):
-            return WorkingCopy(
-                copy.deepcopy(self._module), self.maximising, self.dtype, self.device
-            )
+            module = _copy_of(self._module)
+            for tensor in (*module.parameters(), *module.buffers()):
+                own = dtype if tensor.is_floating_point() else None
+                tensor.data = tensor.data.to(self.device, own)
+            return WorkingCopy(module, self.maximising, self.dtype)
 
     @contextmanager
     def at(self, x: Array, mode: Mode, seed: int) -> Iterator["WorkingCopy"]:
@@ -71,14 +77,28 @@ class Network:
             raise InputError(
                 f"x has shape {np.shape(x)}, not {self.x0.shape}. Start from flatten(module)"
             )
-        with _lock, torch.inference_mode(False), torch.enable_grad(), _seeded(self.device, seed):
+        with _lock, torch.inference_mode(False), torch.enable_grad(), seeded(self.device, seed):
             work = self._copy
             work.reset(x, mode)
             yield work
 
 
+def _copy_of(module: nn.Module) -> nn.Module:
+    """A deep copy, but for the memory of large frozen parameters."""
+    shared = {
+        id(parameter): nn.Parameter(parameter.detach(), requires_grad=False)
+        for layer in module.modules()
+        if getattr(layer, "max_norm", None) is None  # Such an embedding rewrites its weights.
+        for parameter in layer.parameters(recurse=False)
+        if type(parameter) is nn.Parameter
+        and not parameter.requires_grad
+        and parameter.numel() * parameter.element_size() > _SHARED_BYTES
+    }
+    return copy.deepcopy(module, shared)
+
+
 @contextmanager
-def _seeded(device: torch.device, seed: int) -> Iterator[None]:
+def seeded(device: torch.device, seed: int) -> Iterator[None]:
     """Seed the generators, and leave the user's random streams as they were."""
     devices = [] if device.type == "cpu" else [device]
     with torch.random.fork_rng(devices, device_type=device.type):
@@ -86,94 +106,90 @@ def _seeded(device: torch.device, seed: int) -> Iterator[None]:
         yield
 
 
-class WorkingCopy:
-    """Writing to `flat` changes the module's parameters, with no copying."""
+def _reading(array: Array) -> Tensor:
+    """A tensor on the array's own memory, which must only be read."""
+    array = np.ascontiguousarray(array)
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings(action="ignore"):  # Arrays from a message are read-only.
+        return torch.from_numpy(array)
 
-    def __init__(
-        self, module: nn.Module, maximising: list[bool], dtype: torch.dtype, device: torch.device
-    ) -> None:
-        for tensor in (*module.parameters(), *module.buffers()):
-            tensor.data = tensor.data.to(device, dtype if tensor.is_floating_point() else None)
+
+class WorkingCopy:
+    """Writing to `flat` changes the module's parameters, with no copying.
+
+    A parameter in half precision is the exception: `refresh` rounds its part of `flat` into it.
+    """
+
+    def __init__(self, module: nn.Module, maximising: list[bool], dtype: torch.dtype) -> None:
         self.module = module
-        self._parameters = _parameters.trainable(module)
-        self.flat = torch.cat([parameter.detach().reshape(-1) for parameter in self._parameters])
+        self.parameters = _parameters.trainable(module)
+        self._sizes = [parameter.numel() for parameter in self.parameters]
+        self.flat = torch.cat([part.detach().reshape(-1).to(dtype) for part in self.parameters])
         self.views = self.split(self.flat)
-        for parameter, view in zip(self._parameters, self.views, strict=True):
-            parameter.data = view
-        self.penalised = torch.from_numpy(_parameters.penalised(module)).to(self.flat)
-        self._signs = [-1.0 if flag else 1.0 for flag in maximising]
+        self._rounded = []
+        for parameter, view in zip(self.parameters, self.views, strict=True):
+            if parameter.dtype == dtype:
+                parameter.data = view
+            else:
+                self._rounded.append((parameter.data, view))
+        self.signs = [-1.0 if flag else 1.0 for flag in maximising]
         self._buffers = [
             (layer, name, buffer)
             for layer in module.modules()
             for name, buffer in layer.named_buffers(recurse=False)
         ]
-        self._layers = [_Layer(layer) for layer in module.modules()]
+        self.layers = {name: Layer(layer) for name, layer in module.named_modules()}
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Views of a vector like x, one per parameter."""
-        parts = vector.split([parameter.numel() for parameter in self._parameters])
-        return [part.view(p.shape) for part, p in zip(parts, self._parameters, strict=True)]
+        parts = vector.split_with_sizes(self._sizes)
+        return [part.view(p.shape) for part, p in zip(parts, self.parameters, strict=True)]
 
     def vector(self, array: Array) -> Tensor:
-        return torch.tensor(array, dtype=self.flat.dtype, device=self.flat.device)
+        """An array like x as a tensor, which must only be read."""
+        return _reading(array).to(self.flat)
 
     def point(self) -> Array:
         return self.flat.to("cpu", copy=True).numpy()
 
     def reset(self, x: Array, mode: Mode) -> None:
-        # PyTorch warns of read-only arrays, as those from a message are.
-        self.flat.copy_(torch.from_numpy(np.require(x, requirements=["C", "W"])))
+        self.flat.copy_(_reading(x))
+        self.refresh()
         for layer, name, buffer in self._buffers:
             setattr(layer, name, buffer.clone())
-        for entry in self._layers:
+        for entry in self.layers.values():
             entry.enter(mode)
 
-    def gradients(self, value: Tensor) -> Sequence[Tensor | None]:
+    def refresh(self) -> None:
+        for parameter, view in self._rounded:
+            parameter.copy_(view)
+
+    def gradients(self, value: Tensor, create_graph: bool = False) -> Sequence[Tensor | None]:
         """One per parameter, or None where the value does not depend on it."""
         if value.requires_grad:
-            gradients = torch.autograd.grad(value, self._parameters, allow_unused=True)
+            gradients = torch.autograd.grad(
+                value, self.parameters, allow_unused=True, create_graph=create_graph
+            )
             if any(gradient is not None for gradient in gradients):
                 return gradients
         raise InputError("The loss depends on no trainable parameter of the module passed to it")
 
     def add(self, views: list[Tensor], gradients: Sequence[Tensor | None], factor: float) -> None:
         """Add factor·G to a split vector: the gradients, negated for the maximising player."""
-        for view, gradient, sign in zip(views, gradients, self._signs, strict=True):
+        for view, gradient, sign in zip(views, gradients, self.signs, strict=True):
             if gradient is not None:
                 view.add_(gradient, alpha=sign * factor)
 
+    def penalty(self, strengths: Sequence[float]) -> float:
+        """Σ (strength/2)‖parameter‖²."""
+        pairs = zip(self.views, strengths, strict=True)
+        return sum(
+            strength / 2 * view.square().sum().item() for view, strength in pairs if strength
+        )
 
-class _Layer:
-    """Switches one submodule between the modes. One that the user froze stays in eval mode."""
-
-    def __init__(self, module: nn.Module) -> None:
-        self._module: Any = module
-        self._trains, self._batches = module.training, 0
-        self._normalises = bool(getattr(module, "track_running_stats", False))
-        self._dropout = module.dropout if isinstance(module, nn.RNNBase) else None
-        if self._normalises:
-            module.register_forward_pre_hook(self._normalise)
-
-    def enter(self, mode: Mode) -> None:
-        module, training = self._module, self._trains
-        if self._dropout is not None:  # cuDNN has no gradient for an RNN in eval mode.
-            module.dropout = self._dropout if training and mode is Mode.TRAINING else 0.0
-            training = True
-        elif self._normalises:
-            self._batches = 0
-        elif mode is Mode.EXACT:
-            training = False
-        elif mode is Mode.STATISTICS:
-            training = training and not isinstance(module, nn.modules.dropout._DropoutNd)
-        if module.training != training:  # Setting an attribute of a module is slow.
-            module.training = training
-
-    def _normalise(self, module: Any, inputs: tuple[Tensor, ...]) -> None:
-        """Make the running statistics the plain mean of the batches since `enter`.
-
-        A single value per channel has no variance, so there the stored statistics stand in.
-        """
-        module.training = self._trains and (not inputs or inputs[0].numel() > inputs[0].shape[1])
-        if module.training:
-            self._batches += 1
-            module.momentum = 1 / self._batches
+    def add_penalty(self, views: list[Tensor], strengths: Sequence[float], factor: float) -> None:
+        """Add a multiple of the penalty's gradient to a split vector."""
+        for view, own, strength in zip(views, self.views, strengths, strict=True):
+            if strength:
+                view.add_(own, alpha=factor * strength)

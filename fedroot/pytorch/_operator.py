@@ -1,60 +1,96 @@
 """One client's operator: the gradient of a module's loss on its rows, by autograd."""
 
-import math
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fedroot._errors import InputError
-from fedroot._types import Array, Indexes
-from fedroot.pytorch._network import Mode, Network, WorkingCopy
+from fedroot import _buffers, _local_steps
+from fedroot._types import Array, Indexes, Payload
+from fedroot.pytorch import _jacobian, _pooling
+from fedroot.pytorch._data import Collate, Placement, Rows, as_rows
+from fedroot.pytorch._layers import Mode
+from fedroot.pytorch._model import Model
+from fedroot.pytorch._network import WorkingCopy
+from fedroot.pytorch._optimizer import Optimizer, OptimizerRun
 from fedroot.pytorch._resolvent import InexactResolvent, LocalSteps
-from fedroot.pytorch._rows import Rows, as_rows
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What all clients have in common. `value(module, *batch)` is a mean over the batch's rows."""
+    """What all clients have in common.
 
-    network: Network
-    value: Callable[..., Tensor]
-    l2: float
+    l2: one strength for each parameter.
+    penalty: the same, with the optimiser's weight decay added.
+    """
+
+    model: Model
+    form: _pooling.Form
+    collate_fn: Collate | None
+    l2: Sequence[float]
+    penalty: Sequence[float]
     chunk_size: int
-    seed: int
     local_steps: LocalSteps
+    optimizer: Optimizer | None
+    jacobian: bool
+    monotone: bool
+
+    def rows(self, data: Any) -> Rows:
+        network = self.model.network
+        return as_rows(data, Placement(network.dtype, network.device), self.collate_fn)
+
+    def tally(self, rows: Rows) -> _pooling.Tally:
+        return _pooling.tally(self.model, self.form, rows, self.chunk_size)
 
 
 class ModuleOperator:
-    """G = weight·(∇(mean value) + l2·W), negated for the maximising player's parameters.
+    """G = factor·∇(the pool's loss, as these rows estimate it) + weight·(the penalties' gradient).
 
-    W is x without biases and other vectors. G and the objective have dropout off, and minibatches
-    have it on. Every method depends on its arguments alone.
+    The gradient is negated for the maximising player's parameters. `factor` and `weight` differ
+    only where rows count unequally. G and the objective have dropout off, and minibatches have it
+    on. Every method depends on its arguments alone.
     """
 
-    def __init__(self, problem: Problem, rows: Rows, weight: float) -> None:
-        self._problem, self._rows = problem, rows
-        self._resolvent = InexactResolvent(problem.local_steps, problem.network.x0, problem.seed)
-        self.rows, self.weight = len(rows), weight
-        self.dtype = problem.network.x0.dtype
-        self.symmetric = not any(problem.network.maximising)
-        # Strategies look for these two, and ask for them only where they mean something.
-        self.objective = self._objective if self.symmetric else None
-        self.buffers = self._buffers if problem.network.statistics else None
+    def __init__(self, problem: Problem, rows: Rows, share: _pooling.Share) -> None:
+        self._shared = problem  # The engine `ray` sends this to each worker once.
+        self._pool, self._factor, self.weight = share
+        self._resolvent = InexactResolvent(problem.local_steps, problem.model.seed)
+        self._rows, self.rows, self.dtype = rows, len(rows), problem.model.network.x0.dtype
+        self.symmetric = not any(problem.model.network.maximising)
+        self.monotone = problem.monotone or None
+
+    # Strategies look for these three, and ask for them only where they mean something.
+    @property
+    def objective(self) -> Callable[[Array], float] | None:
+        return self._objective if self.symmetric else None
+
+    @property
+    def buffers(self) -> Callable[[Array], dict[str, Array]] | None:
+        return self._buffers if self._shared.model.network.statistics else None
+
+    @property
+    def jacobian(self) -> Callable[[Array], Array] | None:
+        return self._jacobian if self._shared.jacobian else None
+
+    @property
+    def _optimizer(self) -> Optimizer | None:
+        return self._shared.optimizer
 
     def __call__(self, x: Array) -> Array:
-        with self._problem.network.at(x, Mode.EXACT, self._problem.seed) as work:
+        with self._at(x, Mode.EXACT, self._shared.model.seed) as work:
             return self._value(work, self._chunks(), self.rows)
 
     def batch(self, x: Array, indexes: Indexes) -> Array:
         """An estimate of G(x) from these rows. They also fix which units drop out."""
         indexes = np.array(indexes, dtype=np.int64)
-        seed = zlib.crc32(indexes.tobytes(), self._problem.seed)
-        with self._problem.network.at(x, Mode.TRAINING, seed) as work:
+        seed = zlib.crc32(indexes.tobytes(), self._shared.model.seed)
+        with self._at(x, Mode.TRAINING, seed) as work:
             return self._value(work, [indexes], len(indexes))
 
     def resolvent(self, v: Array, step: float) -> Array:
@@ -63,12 +99,22 @@ class ModuleOperator:
 
     def resolvent_from(self, v: Array, step: float, start: Array) -> Array:
         """The resolvent, with the local steps starting from `start`."""
-        return self._resolvent.solve(self, v, step, start)
+        return self._resolvent.solve(self, v, step, start, self._shared.model.network.x0)
 
     def _sibling(self, data: Any, weight: float) -> "ModuleOperator":
         """Another client's operator, which shares this one's copy of the module."""
-        network = self._problem.network
-        return ModuleOperator(self._problem, as_rows(data, network.dtype, network.device), weight)
+        problem, rows = self._shared, self._shared.rows(data)
+        [share] = _pooling.shares(problem.form, [problem.tally(rows)], [weight])
+        return ModuleOperator(problem, rows, share)
+
+    def _step_scale(self, batch_size: int) -> float:
+        """The gradient that PyTorch gives for a minibatch, as a multiple of batch(x) / weight.
+
+        That is 1, except for a loss that is a sum, which `batch` scales up to all rows.
+        """
+        if not (self._pool.summed or self._pool.sums):
+            return 1.0
+        return self.rows / _local_steps.count(self.rows, 1, batch_size) / self._pool.rows
 
     def _descend(
         self,
@@ -80,51 +126,97 @@ class ModuleOperator:
         seed: int,
     ) -> Array:
         """A whole local run, x ← keep·x + drift − rate·batch(x, indexes), in place."""
-        rate *= self.weight
-        with self._problem.network.at(x, Mode.TRAINING, seed) as work:
-            flat, l2 = work.flat, self._problem.l2
-            scale = keep - rate * l2 * work.penalised if l2 else keep
+        with self._at(x, Mode.TRAINING, seed) as work:
+            keeps = [keep - rate * self.weight * strength for strength in self._shared.penalty]
+            shrinking = [pair for pair in zip(work.views, keeps, strict=True) if pair[1] != 1]
             offset = None if drift is None else work.vector(drift)
             for indexes in batches:
                 gradients = work.gradients(self._loss(work, indexes))
-                if l2 or keep != 1:
-                    flat.mul_(scale)
+                for view, factor in shrinking:
+                    view.mul_(factor)
                 if offset is not None:
-                    flat.add_(offset)
-                work.add(work.views, gradients, -rate)
+                    work.flat.add_(offset)
+                work.add(work.views, gradients, -rate * self._factor)
+                work.refresh()
             return work.point()
 
+    def _optimise(
+        self,
+        x: Array,
+        batches: Sequence[Indexes],
+        lr: float,
+        seed: int,
+        *,
+        scale: float,
+        mu: float,
+        centre: Array,
+        shift: Array | None = None,
+    ) -> tuple[Array, Array | None]:
+        """A whole local run of the optimiser, on scale·(g(y) + shift + μ(y − centre)).
+
+        g is batch(y) / weight without the weight decay, which the optimiser adds itself. Gives the
+        last y, and with a shift also the mean of g on the way.
+        """
+        assert self._optimizer is not None
+        with self._at(x, Mode.TRAINING, seed) as work:
+            run = OptimizerRun(self._optimizer, work, self._shared.l2, lr, scale, mu, centre, shift)
+            for indexes in batches:
+                run.step(partial(self._loss, work, indexes), self._factor / self.weight)
+            return work.point(), run.mean_gradient()
+
     def _objective(self, x: Array) -> float:
-        with self._problem.network.at(x, Mode.EXACT, self._problem.seed) as work, torch.no_grad():
+        with self._shared.model.reading(x, Mode.EXACT) as work:
             total = sum(len(part) * self._loss(work, part).item() for part in self._chunks())
-            weights = work.flat * work.penalised
-            penalty = self._problem.l2 / 2 * weights.dot(weights).item()
-        return self.weight * (total / self.rows + penalty)
+            penalty = work.penalty(self._shared.penalty)
+        return self._factor * total / self.rows + self.weight * penalty
+
+    def _jacobian(self, x: Array) -> Array:
+        with self._at(x, Mode.EXACT, self._shared.model.seed) as work:
+            sizes = [view.numel() for view in work.views]
+            total = np.diag(self.weight * np.repeat(self._shared.penalty, sizes))
+            for part in self._chunks():
+                block = _jacobian.jacobian(work, self._loss(work, part)).cpu().numpy()
+                total += self._factor * len(part) / self.rows * block
+        return ((total + total.T) / 2 if self.symmetric else total).astype(self.dtype)
 
     def _buffers(self, x: Array) -> dict[str, Array]:
         """The module's statistics after one pass over this client's rows at x."""
-        network = self._problem.network
-        with network.at(x, Mode.STATISTICS, self._problem.seed) as work:
+        pooled = _buffers.pool(self._buffer_terms(x), 1)
+        return {name: value.astype(self.dtype) for name, value in pooled.items()}
+
+    def _buffer_terms(self, x: Array) -> Payload:
+        """This client's part in the statistics of all rows."""
+        names, moments = self._shared.model.network.statistics, {}
+        with self._shared.model.reading(x, Mode.STATISTICS) as work:
             for part in self._chunks():
-                self._loss(work, part)
-            buffers = {name: work.module.get_buffer(name) for name in network.statistics}
-            return {name: value.detach().cpu().numpy() for name, value in buffers.items()}
+                self._shared.model.loss(work, self._rows.take(part))
+            own = {name: work.module.get_buffer(name).detach().cpu().double() for name in names}
+            for name in names:
+                layer = work.layers[name.rpartition(".")[0]]
+                if layer.is_batch_norm and name.endswith("running_mean"):
+                    sums = (
+                        np.zeros((3, len(own[name])))
+                        if layer.moments is None
+                        else layer.moments.numpy()
+                    )
+                    weighted = self._factor / self.rows * sums
+                    moments[name.removesuffix("running_mean")] = np.vstack([weighted, sums[0]])
+        return _buffers.terms(self._factor, {k: v.numpy() for k, v in own.items()}, moments)
+
+    def _at(self, x: Array, mode: Mode, seed: int) -> AbstractContextManager[WorkingCopy]:
+        return self._shared.model.network.at(x, mode, seed)
 
     def _chunks(self) -> Iterator[Indexes]:
-        """All rows, in parts that fit in memory. Each spans the data, for BatchNorm's sake."""
-        parts = math.ceil(self.rows / self._problem.chunk_size)
-        return (np.arange(first, self.rows, parts) for first in range(parts))
+        return self._rows.chunks(self._shared.chunk_size)
 
     def _loss(self, work: WorkingCopy, indexes: Indexes) -> Tensor:
-        value: Any = self._problem.value(work.module, *self._rows.take(indexes))
-        if not isinstance(value, Tensor) or value.numel() != 1:
-            found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
-            raise InputError(f"The loss must be a tensor with one number, the mean, not {found}")
-        return value
+        loss = partial(self._shared.model.loss, work, self._rows.take(indexes))
+        return self._pool.estimate(loss, len(indexes))
 
     def _value(self, work: WorkingCopy, parts: Iterable[Indexes], rows: int) -> Array:
-        total = work.flat * work.penalised * (self.weight * self._problem.l2)
+        total = torch.zeros_like(work.flat)
         views = work.split(total)
+        work.add_penalty(views, self._shared.penalty, self.weight)
         for part in parts:
-            work.add(views, work.gradients(self._loss(work, part)), self.weight * len(part) / rows)
+            work.add(views, work.gradients(self._loss(work, part)), self._factor * len(part) / rows)
         return total.cpu().numpy()

@@ -33,16 +33,6 @@ def precision(module: nn.Module) -> torch.dtype:
     return torch.float64 if double else torch.float32
 
 
-def per_entry(module: nn.Module, values: Iterable[Any]) -> np.ndarray:
-    """One value per trainable parameter, spread over its entries in x."""
-    return np.repeat(list(values), [parameter.numel() for parameter in trainable(module)])
-
-
-def penalised(module: nn.Module) -> np.ndarray:
-    """Which entries of x are weights. Biases and the scales of normalisations are vectors."""
-    return per_entry(module, (parameter.ndim > 1 for parameter in trainable(module)))
-
-
 def maximising(
     module: nn.Module, minimise: str | Iterable[str], maximise: str | Iterable[str]
 ) -> list[bool]:

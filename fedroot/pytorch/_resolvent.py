@@ -1,15 +1,15 @@
 """An inexact resolvent of a module's operator, by a few epochs of local steps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 
 from fedroot import _local_steps
+from fedroot._errors import InputError
 from fedroot._types import Array, Indexes
-
-if TYPE_CHECKING:
-    from fedroot.pytorch._operator import ModuleOperator
+from fedroot.pytorch._optimizer import Optimizer
 
 _ATTEMPTS = 4
 
@@ -21,6 +21,44 @@ class LocalSteps:
     lr: float | None
 
 
+class Trainable(Protocol):
+    """What the resolvent needs of an operator. `ModuleOperator` describes it."""
+
+    rows: int
+    weight: float
+    dtype: np.dtype[Any]
+    symmetric: bool
+
+    @property
+    def _optimizer(self) -> Optimizer | None: ...
+    def _objective(self, x: Array) -> float: ...
+    def __call__(self, x: Array) -> Array: ...
+    def batch(self, x: Array, indexes: Indexes) -> Array: ...
+    def _step_scale(self, batch_size: int) -> float: ...
+
+    def _descend(
+        self,
+        x: Array,
+        batches: Sequence[Indexes],
+        rate: float,
+        keep: float,
+        drift: Array | None,
+        seed: int,
+    ) -> Array: ...
+
+    def _optimise(
+        self,
+        x: Array,
+        batches: Sequence[Indexes],
+        lr: float,
+        seed: int,
+        *,
+        scale: float,
+        mu: float,
+        centre: Array,
+    ) -> tuple[Array, Array | None]: ...
+
+
 class InexactResolvent:
     """Approaches the y with y + t·G(y) = v by  y ← (y − s·g(y) + (s/t)·v) / (1 + s/t).
 
@@ -28,25 +66,34 @@ class InexactResolvent:
     method does, since plain steps spiral outwards. Every call uses the same minibatches, so that
     their noise cancels in the differences of resolvents that AcFedDR takes. With a single batch,
     the exact resolvent is a fixed point.
+
+    The user's optimiser, if there is one, minimises the loss plus ‖y − v‖²/2t instead.
     """
 
-    def __init__(self, steps: LocalSteps, x0: Array, seed: int) -> None:
-        self._steps, self._x0, self._seed = steps, x0, seed
+    def __init__(self, steps: LocalSteps, seed: int) -> None:
+        self._steps, self._seed = steps, seed
         self._lipschitz: float | None = None
 
-    def solve(self, G: "ModuleOperator", v: Array, t: float, start: Array) -> Array:
+    def solve(self, G: Trainable, v: Array, t: float, start: Array, x0: Array) -> Array:
+        """x0 is where the slope is measured that sets the default step."""
         v, start = np.array(v, dtype=G.dtype), np.array(start, dtype=G.dtype)
         if t == 0 or not np.isfinite(v).all():
             return v
         steps, random = self._steps, np.random.default_rng(self._seed)
         batches = _local_steps.minibatches(G.rows, steps.epochs, steps.batch_size, random)
+        _check(G)
+        unit = G._step_scale(steps.batch_size) / G.weight
         if steps.lr is not None:
-            return self._run(G, v, t, start, batches, steps.lr / G.weight)
-        if self._lipschitz is None:
-            slope = _local_steps.slope(lambda x: G.batch(x, batches[0]), self._x0)
-            self._lipschitz = slope or G.weight
+            return self._run(G, v, t, start, batches, steps.lr * unit)
+        if G._optimizer is not None and G._optimizer.lr is not None:
+            s = G._optimizer.lr * unit
+        else:
+            if self._lipschitz is None:
+                slope = _local_steps.slope(lambda x: G.batch(x, batches[0]), x0)
+                self._lipschitz = slope or G.weight
+            s = 1 / self._lipschitz
         # A network's curvature changes as it trains, so a step that does harm is taken back.
-        s, before = 1 / self._lipschitz, _error(G, v, t, start)
+        before = _error(G, v, t, start)
         for _ in range(_ATTEMPTS):
             y = self._run(G, v, t, start, batches, s)
             if _error(G, v, t, y) <= before + 1e-6 * abs(before):
@@ -55,9 +102,14 @@ class InexactResolvent:
         return start
 
     def _run(
-        self, G: "ModuleOperator", v: Array, t: float, y: Array, batches: list[Indexes], s: float
+        self, G: Trainable, v: Array, t: float, y: Array, batches: list[Indexes], s: float
     ) -> Array:
         keep = t / (t + s)
+        if G._optimizer is not None:
+            # Shortened like this, SGD's step cannot overshoot v, however small t is.
+            scale, s = G._step_scale(self._steps.batch_size), s * keep if G._optimizer.is_sgd else s
+            lr, mu = s * G.weight / scale, 1 / (t * G.weight)
+            return G._optimise(y, batches, lr, self._seed, scale=scale, mu=mu, centre=v)[0]
         drift, rate = s / (t + s) * v, s * keep
         if G.symmetric:
             return G._descend(y, batches, rate, keep, drift, self._seed)
@@ -67,10 +119,23 @@ class InexactResolvent:
         return y
 
 
-def _error(G: "ModuleOperator", v: Array, t: float, y: Array) -> float:
+def _check(G: Trainable) -> None:
+    if G._optimizer is not None and not G.symmetric:
+        raise InputError(
+            "A game's resolvent takes extragradient steps, since an optimiser's would spiral "
+            "outwards. Leave out optimizer and max_grad_norm, or use Scaffold or FedAvg"
+        )
+    if G._optimizer is not None and G._optimizer.decoupled:
+        raise InputError(
+            f"{G._optimizer.name}'s weight decay is no part of any loss, so no resolvent has it. "
+            "Set weight_decay=0 and use l2, or use Scaffold or FedAvg"
+        )
+
+
+def _error(G: Trainable, v: Array, t: float, y: Array) -> float:
     """What the resolvent minimises: the proximal objective, or for a game, the residual."""
     with np.errstate(over="ignore", invalid="ignore"):
         move = y.astype(np.float64) - v
-        if G.objective is None:
+        if not G.symmetric:
             return float(np.linalg.norm(move + t * G(y)))
-        return G.objective(y) + float(move @ move) / (2 * t)
+        return G._objective(y) + float(move @ move) / (2 * t)

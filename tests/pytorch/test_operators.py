@@ -13,7 +13,7 @@ from fedroot.problems import Affine, Softmax
 
 torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
-from torch.utils.data import DataLoader, Subset, TensorDataset  # noqa: E402
+from torch.utils.data import Subset, TensorDataset  # noqa: E402
 
 from fedroot.pytorch import flatten, game_operators, load, loss_operators  # noqa: E402
 
@@ -194,21 +194,23 @@ def play(**names):
         (lambda: build(nn.Linear(4, 3).requires_grad_(False)), "no trainable"),
         (lambda: build(nn.LazyLinear(3)), "Call the module once"),
         (lambda: build(loss=nn.MSELoss), r"MSELoss\(\)"),
-        (lambda: build(loss=nn.MSELoss(reduction="sum")), "mean"),
+        (lambda: build(loss=nn.MSELoss(reduction="none")), "mean"),
         (lambda: build(datasets=[]), "one .* for each client"),
         (lambda: build(datasets=TensorDataset(*rows())), "for each client"),
         (lambda: build(datasets=rows()), "Client 0: .*target"),
         (lambda: build(datasets=[rows(), rows(0)]), "Client 1: it has no rows"),
         (lambda: build(datasets=[(rows(3)[0], rows(4)[1])]), r"rows: \[3, 4\]"),
         (lambda: build(datasets=[(rows(2)[0], ["a", "b"])]), "numbers"),
-        (lambda: build(datasets=[DataLoader(TensorDataset(*rows()))]), "loader.dataset"),
         (lambda: build(weights=[1, 1]), "2 entries for 1"),
         (lambda: build(device="abacus"), "abacus"),
         (lambda: build(device="cuda:99"), "cuda:99"),
         (lambda: build(resolvent_lr=0), "resolvent_lr"),
         (lambda: build(batch_size=8), "no option 'batch_size'"),
         (lambda: build(loss=lambda output, y: output)[0](np.zeros(15)), r"not \(20, 3\)"),
-        (lambda: build(loss=lambda *_: nn.Linear(1, 1).bias)[0](np.zeros(15)), "passed to it"),
+        (
+            lambda: build(loss=lambda *_: CE(torch.ones(2), torch.ones(2)))[0](np.zeros(15)),
+            "passed to it",
+        ),
         (lambda: build()[0](np.zeros(3)), "flatten"),
         (lambda: play(minimise="u", maximise="w"), "parts are: u, v"),
         (lambda: play(minimise="u", maximise=[]), "v.weight is in neither"),
