@@ -1,5 +1,14 @@
 """The client half of each algorithm, served by one Flower ClientApp."""
 
-from fedroot.clients._app import client_app
+from typing import TYPE_CHECKING
 
-__all__ = ["client_app"]
+from fedroot._lazy import front_door
+
+if TYPE_CHECKING:
+    from fedroot.clients._app import client_app
+    from fedroot.clients._catalogue import responder
+    from fedroot.clients._probes import Queries
+    from fedroot.clients._runtime import CheckedOperator, Client, Ledger, Responder
+
+__all__ = ["CheckedOperator", "Client", "client_app"]
+__getattr__ = front_door(__name__)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fedroot._algorithms import ALGORITHMS
-from fedroot._errors import InputError, OperatorError
+from fedroot._errors import DivergedError, InputError, OperatorError
 from fedroot.experiments import _tuning
 from fedroot.experiments._report.runs import compared_runs, run_path
 from fedroot.experiments._report.summary import tuning_outcome
@@ -17,7 +17,6 @@ from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.workload import Workload
 from fedroot.server._run.loop import Row
 from fedroot.server._storage.folder import REPORT_FILES, RunFolder
-from fedroot.strategies._exchange import DivergedError
 
 
 @dataclass(frozen=True)

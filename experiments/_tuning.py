@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._errors import InputError, OperatorError
+from fedroot._errors import DivergedError, InputError, OperatorError
 from fedroot._types import Array
 from fedroot.experiments._search import search
 from fedroot.server._jobs.job import Job
@@ -16,7 +16,6 @@ from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.workload import Workload
 from fedroot.server._run.loop import Result, Row
 from fedroot.server._solve import traits_of
-from fedroot.strategies._exchange import DivergedError
 
 # Trials run on the seed plus this, so that no reported run is one that the search has seen.
 SEED_OFFSET = 1000
@@ -71,7 +70,7 @@ def settled(workload: Workload, options: RunOptions) -> tuple[RunOptions, str]:
     """The options with `auto` replaced by the strategy that it chooses, and its reason."""
     strategy = options.make_strategy(workload.model.resolvent)
     chosen, reason = strategy._select(traits_of(workload.operators), workload.model.x0.size)
-    return replace(options, strategy=chosen._name), reason
+    return replace(options, strategy=chosen.name), reason
 
 
 def free_axes(options: RunOptions) -> list[Axis]:

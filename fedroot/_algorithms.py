@@ -1,8 +1,4 @@
-"""The table of algorithms.
-
-The algorithm NAME has its server half in `strategies/_NAME.py`, as the class named here, and its
-client half in `clients/_NAME.py`.
-"""
+"""The built-in strategies: the name that `--strategy` takes, and the class in `strategies`."""
 
 ALGORITHMS = {
     "auto": "Auto",

@@ -22,3 +22,11 @@ class NotFiniteError(OperatorError):
     def __init__(self, message: str, size: float = 0.0, pole: bool = False) -> None:
         super().__init__(message)
         self.size, self.pole = size, pole
+
+
+class DivergedError(FedrootError):
+    """The iterates blew up."""
+
+
+class ClientsGoneError(FedrootError):
+    """Some clients no longer answer, so the root of the whole problem is out of reach."""

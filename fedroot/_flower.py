@@ -3,11 +3,10 @@
 from typing import Any
 
 from flwr.common.constant import SUPERLINK_NODE_ID
-from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-__all__ = ["Run", "aggregate_arrayrecords", "ensure_identity", "ray_backend"]
+__all__ = ["Run", "ensure_identity", "ray_backend"]
 
 
 def ensure_identity() -> None:

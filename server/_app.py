@@ -24,8 +24,7 @@ from fedroot.server._jobs.job import Job
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.workload import Workload
 from fedroot.server._run.loop import Run
-from fedroot.strategies._exchange import Patience
-from fedroot.strategies._federation import Federation
+from fedroot.strategies import GridTransport
 
 # The runtime imports this file and then starts Ray. There is no later moment to keep Ray private.
 _for_the_process = ExitStack()
@@ -70,7 +69,7 @@ class _RuntimeGrid(SimulatedGrid):
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        self.size = Federation(grid, Patience()).size
+        self.size = len(GridTransport(grid).names)
         super().__init__(self.size)
 
     def get_node_ids(self) -> Iterable[int]:

@@ -9,14 +9,22 @@ from numpy.typing import ArrayLike
 from fedroot import _checks
 from fedroot._errors import InputError
 from fedroot._types import Array, Operator
-from fedroot.clients._operator import CheckedOperator
+from fedroot._wire import Describe, flatten, form_of, read_total
+from fedroot.clients import CheckedOperator, Queries
 from fedroot.server._engines import SimulatedGrid, open_engine
 from fedroot.server._run.loop import Result, Run
 from fedroot.server._run.scoring import Scores, direct_scorer
-from fedroot.strategies._base import BaseStrategy
-from fedroot.strategies._driver import Driver, starting_point
-from fedroot.strategies._exchange import Patience, Traits
-from fedroot.strategies._federation import Federation
+from fedroot.strategies import (
+    Auto,
+    Driver,
+    Exchanges,
+    GridTransport,
+    Patience,
+    Strategy,
+    Traits,
+    starting_point,
+    traits_from,
+)
 
 # The chance that simulated loss alone makes a client look gone.
 _FALSE_ALARM = 1e-12
@@ -35,19 +43,24 @@ def check_limits(
 
 
 def traits_of(operators: Sequence[Operator]) -> Traits:
-    return Traits.merge(CheckedOperator(operator).traits() for operator in operators)
+    request = Describe()
+    form = form_of(request, 0)
+    total = form.total(flatten(Queries.describe(CheckedOperator(G), request)) for G in operators)
+    return traits_from(read_total(request, form, total or {}), len(operators))
 
 
-def check_fit(strategy: BaseStrategy, operators: Sequence[Operator], x0: Array) -> None:
+def check_fit(strategy: Strategy, operators: Sequence[Operator], x0: Array) -> None:
     """Raise now, before an engine starts, if the strategy cannot run on these operators."""
     traits = traits_of(operators)
-    strategy._select(traits, x0.size)[0]._bind(traits, x0.shape)
+    chosen, _ = strategy._select(traits, x0.size)
+    chosen.check(traits, x0.size)
+    chosen._sampler(len(operators))
 
 
 def simulate(
     grid: SimulatedGrid,
     operators: Sequence[Operator],
-    strategy: BaseStrategy,
+    strategy: Strategy,
     *,
     tol: float | None = None,
     dropout: float = 0.0,
@@ -56,14 +69,15 @@ def simulate(
     metrics: Callable[[Array], Scores] | None = None,
 ) -> Run:
     """A run on blank clients of an open engine, ready to begin or be restored."""
-    grid.reset(dropout, strategy._options["seed"])
+    grid.reset(dropout, strategy.options["seed"], [strategy.client] if strategy.client else [])
     miss = max(0.5, 1 - (1 - dropout) ** 2)
     patience = Patience(timeout, misses=math.ceil(math.log(_FALSE_ALARM) / math.log(miss)))
-    driver = Driver(strategy, Federation(grid, patience))
+    transport = GridTransport(grid, timeout=timeout, attempts=patience.misses)
+    driver = Driver(strategy, Exchanges(transport, patience))
 
     def free_memory(run: Run) -> None:
         if run.x.size >= _LARGE:
-            grid.settle(driver.cohort, driver.federation.acks)
+            grid.settle(driver.cohort, driver.exchanges.acks)
 
     scorer = direct_scorer(operators, metrics)
     return Run(driver, scorer, tol=tol, score_every=score_every, observers=[free_memory])
@@ -72,7 +86,7 @@ def simulate(
 def solve(
     operators: Iterable[Operator],
     x0: ArrayLike,
-    strategy: BaseStrategy | None = None,
+    strategy: Strategy | None = None,
     *,
     rounds: int = 100,
     tol: float | None = None,
@@ -108,11 +122,8 @@ def solve(
     for client, operator in enumerate(operators):
         if not (callable(operator) or CheckedOperator(operator).has("resolvent")):
             raise InputError(f"Operator {client} is a {type(operator).__name__}, not a callable.")
-    if strategy is None:
-        from fedroot.strategies import Auto
-
-        strategy = Auto()
-    if not isinstance(strategy, BaseStrategy):
+    strategy = Auto() if strategy is None else strategy
+    if not isinstance(strategy, Strategy):
         raise InputError(
             f"strategy must be a fedroot strategy such as AcFedDR(), not {strategy!r}."
         )

@@ -1,18 +1,49 @@
-"""The server half of each algorithm, as a Flower Strategy."""
+"""The server half of each algorithm, as a Flower Strategy, and the base of your own."""
 
-import importlib as _importlib
-from typing import Any as _Any
+from typing import TYPE_CHECKING
 
-from fedroot._algorithms import ALGORITHMS as _ALGORITHMS
+from fedroot._lazy import front_door
 
-__all__ = sorted(_ALGORITHMS.values())
+if TYPE_CHECKING:
+    from fedroot.strategies._runtime import (
+        Answers,
+        Call,
+        Driver,
+        Exchanges,
+        Federation,
+        GridTransport,
+        Patience,
+        Roster,
+        Rule,
+        Traits,
+        Transport,
+        operator_error,
+        starting_point,
+        traits_from,
+    )
+    from fedroot.strategies.acfeddr import AcFedDR
+    from fedroot.strategies.auto import Auto
+    from fedroot.strategies.base import Options, Strategy
+    from fedroot.strategies.baselines import FedAvg, FedProx, Scaffold
+    from fedroot.strategies.feddr import FedDR
+    from fedroot.strategies.fedog import FedOG
+    from fedroot.strategies.newton import FedNewton
 
-
-def __getattr__(name: str) -> _Any:
-    for key, class_name in _ALGORITHMS.items():
-        if class_name == name:
-            return getattr(_importlib.import_module(f"{__name__}._{key}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__all__ = [
+    "AcFedDR",
+    "Auto",
+    "FedAvg",
+    "FedDR",
+    "FedNewton",
+    "FedOG",
+    "FedProx",
+    "Federation",
+    "Rule",
+    "Scaffold",
+    "Strategy",
+    "Traits",
+]
+__getattr__ = front_door(__name__)
 
 
 def __dir__() -> list[str]:

@@ -4,17 +4,12 @@ import doctest
 import importlib
 import re
 import shlex
-import sys
-import types
 
 import pytest
 import typer
 
-from fedroot import solve
-from fedroot._algorithms import ALGORITHMS
 from fedroot._cli import _build
 from tests.conftest import ROOT
-from tests.games import game, pooled_root, shrink
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -85,15 +80,3 @@ def test_the_readme_lists_every_page():
     assert [
         page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()
     ] == []
-
-
-def test_the_strategy_of_the_architecture_page_finds_the_root(monkeypatch):
-    client, server = blocks(ROOT / "docs" / "architecture.md", "python")
-    module, namespace = types.ModuleType("fedroot.clients._averaged"), {}
-    exec(client, vars(module))
-    exec(server, namespace)
-    monkeypatch.setitem(sys.modules, module.__name__, module)
-    monkeypatch.setitem(ALGORITHMS, "averaged", "Averaged")
-    strategy = namespace["Averaged"](resolvent=shrink, fraction_train=0.5)
-    result = solve(game(), [0.0] * 6, strategy, rounds=3000, tol=1e-9, dropout=0.1, engine="local")
-    assert result.x == pytest.approx(pooled_root(game()), abs=1e-7)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fedroot.strategies._base import BaseStrategy, Options
+from fedroot.strategies import Options, Strategy
 from tests.command import fedroot, history
 from tests.conftest import ROOT
 from tests.test_docs import COMMANDS, flags
@@ -44,7 +44,7 @@ def surface():
                 yield f"{module}.{name}({p.name})"
             elif p.kind is not p.VAR_KEYWORD:
                 yield f"{module}.{name}({place}: {p.name})"
-        if isinstance(value, type) and issubclass(value, BaseStrategy):
+        if isinstance(value, type) and issubclass(value, Strategy):
             yield from (f"{module}.{name}({option})" for option in Options.__annotations__)
     for name, command in COMMANDS.items():
         yield from (f"{name} {flag}" for flag in flags(command))

@@ -14,13 +14,12 @@ from flwr.clientapp import ClientApp
 from fedroot import __version__
 from fedroot._errors import InputError
 from fedroot._types import Payload
-from fedroot._wire.records import Fault, count_bytes, decode, encode
-from fedroot._wire.single_record import unwrap, wrap
-from fedroot.clients._protocol import respond
+from fedroot._wire import Evaluate, Fault, count_bytes, decode, encode, unwrap, wrap
+from fedroot.clients._catalogue import responder
+from fedroot.clients._runtime import Ledger
 from fedroot.clients._site import rows as _site_data
 from fedroot.clients._site.rows import Prepared
 from fedroot.clients._site.store import Store
-from fedroot.clients._state import Ledger
 
 app = ClientApp()
 
@@ -31,7 +30,7 @@ def handle(message: Message, context: Context) -> Message:
     request = decode(message.content)
     file = Path(str(context.node_config["data"]))
     try:
-        reply = _answer(request, message, context, file)
+        reply = _answer(request, context, file)
     except InputError as error:
         reply = {"fault": Fault.REFUSED.value, "detail": str(error).replace(str(file), file.name)}
     reply["ticket"] = request["ticket"]
@@ -44,7 +43,7 @@ for _register in (app.query, app.train, app.evaluate):
     _register()(handle)
 
 
-def _answer(request: Payload, message: Message, context: Context, file: Path) -> Payload:
+def _answer(request: Payload, context: Context, file: Path) -> Payload:
     if (version := context.run_config["version"]) != __version__:
         raise InputError(
             f"It has fedroot {__version__} and the server has {version}. Install the same on both."
@@ -58,26 +57,21 @@ def _answer(request: Payload, message: Message, context: Context, file: Path) ->
         return {"fault": Fault.UNPREPARED.value}
     if request["verb"] == "site.prepare":
         return prepared.counts()
-    reply = _respond_durably(message, context, prepared, store)
-    if request["verb"] == "evaluate" and "fault" not in reply:
+    reply = _respond_durably(request, prepared, store)
+    if request["verb"] == Evaluate.verb and "fault" not in reply:
         with np.errstate(over="ignore", invalid="ignore"):
             metrics = prepared.metrics(request["x"])
         reply |= {name: value for name, value in metrics.items() if np.isfinite(value)}
     return reply
 
 
-def _respond_durably(message: Message, context: Context, rows: Prepared, store: Store) -> Payload:
+def _respond_durably(request: Payload, rows: Prepared, store: Store) -> Payload:
     """The new state is on disk before its reply leaves, so the server never knows of more.
 
     A state that is missing or damaged counts as lost, and the server rebuilds its means.
     """
     before = Ledger(**(store.read("state") or {}))
-    before.write(context)
-    try:
-        reply = respond(message, context, lambda _: rows.operator())
-        after = Ledger.read(context)
-    finally:
-        context.state.clear()  # or the SuperNode would hold a second copy
-    if after.pending_ticket != before.pending_ticket:
+    reply, after = responder().answer(request, before, rows.operator)
+    if after is not before:
         store.write("state", vars(after))
-    return decode(reply.content)
+    return reply

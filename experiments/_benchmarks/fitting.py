@@ -17,8 +17,7 @@ from fedroot.server import solve
 from fedroot.server._engines import open_engine
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.workload import Workload
-from fedroot.strategies import AcFedDR, Auto
-from fedroot.strategies._base import BaseStrategy
+from fedroot.strategies import AcFedDR, Auto, Strategy
 
 _BETA, _OMEGA, _R = 1e4, 3800.0, 3.1
 
@@ -32,7 +31,7 @@ def _source(settings: Settings) -> str:
     return "breast-cancer" if settings.quick else "a9a"
 
 
-def _unscored(operators: Sequence[Any], x0: Array, strategy: BaseStrategy, rounds: int) -> Array:
+def _unscored(operators: Sequence[Any], x0: Array, strategy: Strategy, rounds: int) -> Array:
     """A whole local run but for the scoring, which could also warm the operators' caches."""
     return timed_rounds(strategy, x0, len(operators), rounds, open_engine("local", operators))[1]
 
@@ -65,7 +64,8 @@ def against_bare_loop(source: str, repeats: int) -> list[float]:
         started = time.perf_counter()
         found = _unscored(load.operators, load.model.x0, strategy, 50)
         ours.append(time.perf_counter() - started)
-        cohorts = [strategy._setting.sampler.cohort(k + 1) for k in range(50)]
+        sampler = strategy._sampler(len(load.operators))
+        cohorts = [sampler.cohort(k + 1) for k in range(50)]
         load = _workload(source, l2=0.0)
         started = time.perf_counter()
         x = _bare_acfeddr(load.operators, load.model.x0, cohorts)

@@ -22,11 +22,16 @@ from fedroot.experiments._benchmarks.harness import (
 )
 from fedroot.server._engines import open_engine
 from fedroot.server._solve import simulate
-from fedroot.strategies import AcFedDR, FedAvg, FedOG
-from fedroot.strategies._base import BaseStrategy
-from fedroot.strategies._driver import Driver
-from fedroot.strategies._exchange import Patience
-from fedroot.strategies._federation import Federation
+from fedroot.strategies import (
+    AcFedDR,
+    Driver,
+    Exchanges,
+    FedAvg,
+    FedOG,
+    GridTransport,
+    Patience,
+    Strategy,
+)
 
 _DIMENSION = 10
 
@@ -55,10 +60,10 @@ def _busy(x: Array) -> Array:
 
 
 def timed_rounds(
-    strategy: BaseStrategy, x0: Array, clients: int, rounds: int, grid: Grid
+    strategy: Strategy, x0: Array, clients: int, rounds: int, grid: Grid
 ) -> tuple[list[float], Array]:
     """The seconds of each round after the set-up, and the last point."""
-    driver = Driver(strategy, Federation(grid, Patience(nodes=clients)))
+    driver = Driver(strategy, Exchanges(GridTransport(grid), Patience(nodes=clients)))
     driver.start(x0)
     seconds = []
     for number in range(1, rounds + 1):

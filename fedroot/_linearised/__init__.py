@@ -1,1 +1,7 @@
-"""The mathematics of FedNewton: clients' affine models, their sum, and its root."""
+"""Affine inclusions 0 ∈ Hx − b + T(x) with a dense H, which FedNewton solves in each round."""
+
+from fedroot._linearised import matrices
+from fedroot._linearised.inclusion import AffineInclusion, Root
+from fedroot._linearised.matrices import packed_size
+from fedroot._linearised.resolvent import coupled_coordinates
+from fedroot._linearised.search import crossing

@@ -15,6 +15,7 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 
 from fedroot._types import Payload
 
+HELLO = "hello"  # The verb that asks a node who it is.
 _NPY = "numpy.ndarray"
 # np.save pads the header of every array that we send to this size.
 _NPY_HEADER_BYTES = 128

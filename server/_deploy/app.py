@@ -10,11 +10,10 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from fedroot._errors import FedrootError
+from fedroot._errors import ClientsGoneError, FedrootError
 from fedroot.server._deploy.job import DeployedJob, Order
 from fedroot.server._deploy.sites import Sites
 from fedroot.server._deploy.spool import Spool
-from fedroot.strategies._exchange import ClientsGoneError
 
 GRACE_SECONDS = 10.0  # for the round under way to end, once the run is asked to stop
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fedroot import _checks, _models
-from fedroot._errors import InputError
+from fedroot._errors import ClientsGoneError, InputError
 from fedroot._saved_model import pool_scores, write_weights
 from fedroot._types import Array, Payload
 from fedroot.data import Preparation, agree, counted
@@ -21,8 +21,7 @@ from fedroot.server._run.scoring import Scores, remote_scorer
 from fedroot.server._storage import checkpoints
 from fedroot.server._storage.folder import RunFolder, versions, write_json
 from fedroot.server._storage.recorder import Recorder
-from fedroot.strategies._driver import Driver
-from fedroot.strategies._exchange import ClientsGoneError
+from fedroot.strategies import Driver
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,7 @@ class DeployedJob:
 
     def _agree(self) -> tuple[dict[str, Any], Preparation]:
         options = self.order.options
-        replies = self._sites.ask_all("site.summarise", spec=json.dumps(asdict(options.data)))
+        replies = self._sites.ask_each("site.summarise", spec=json.dumps(asdict(options.data)))
         summaries = {name: json.loads(reply["summary"]) for name, reply in replies.items()}
         preparation = agree(summaries, options.data)
         rows, features = sum(preparation.rows.values()), preparation.layout.width
@@ -164,7 +163,7 @@ class DeployedJob:
     def _pooled(self, prefix: str) -> dict[str, Any] | None:
         """The last evaluation's scores on the training rows, or with "test_" the held-out ones."""
         each = {}
-        for name, metrics in self._sites.metrics.items():
+        for name, metrics in self._sites.link.metrics.items():
             if rows := self._counts[name][f"{prefix}rows"]:
                 wanted = [key for key in metrics if key.startswith("test_") == bool(prefix)]
                 each[name] = {"rows": rows} | {k.removeprefix(prefix): metrics[k] for k in wanted}
@@ -206,7 +205,7 @@ class DeployedJob:
         scored = not math.isnan(result.history[-1]["evaluation_bytes"])
         if run.sound:
             write_weights(folder.path, preparation, model.solution(result.x))
-            if self._sites.metrics or not scored:
+            if self._sites.link.metrics or not scored:
                 recorder.update(held_out=self._pooled("test_") if scored else None)
         remarks = [result.message, self._caveat() if self.order.left_out else ""]
         result = replace(result, message=" ".join(filter(None, remarks)))

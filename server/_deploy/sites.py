@@ -1,20 +1,20 @@
 """The sites as a ServerApp sees them: named by their keys, and often slow or away."""
 
+import logging
 import shlex
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 from flwr.app import Message
 from flwr.serverapp import Grid
 
-from fedroot._errors import InputError
+from fedroot._errors import ClientsGoneError, InputError
 from fedroot._types import Payload
-from fedroot._wire.records import Fault
-from fedroot._wire.single_record import unwrap, wrap
-from fedroot.strategies._exchange import ClientsGoneError, Patience, Request
-from fedroot.strategies._federation import Federation
-from fedroot.strategies._post import Post, logger
-from fedroot.strategies._roster import Roster
+from fedroot._wire import Fault, Form, unwrap, wrap
+from fedroot.strategies import Answers, Call, Exchanges, GridTransport, Patience, Roster
+
+logger = logging.getLogger("fedroot")
 
 POLL_SECONDS = 0.2
 RETRY_SECONDS = 2.0  # between requests to sites that the SuperLink knows to be away
@@ -22,32 +22,46 @@ SLOW_SECONDS = 20.0  # after which the sites that have yet to answer are named
 FAILURES = 5  # A site that fails so many requests in a row is given up on, however quickly.
 
 
-def _gone(cause: str, names: Iterable[str]) -> ClientsGoneError:
-    options = " ".join(f"--without {shlex.quote(name)}" for name in names)
+def _gone(cause: str, names: Iterable[object]) -> ClientsGoneError:
+    options = " ".join(f"--without {shlex.quote(str(name))}" for name in names)
     return ClientsGoneError(f"{cause} Mend that and try again, or go on with {options}.")
 
 
-class SitePost(Post):
+class SiteTransport(GridTransport):
     """Collects replies as they come, where Flower's own grid looks every three seconds.
 
-    `waiting(nodes, seconds)` is called while those nodes have not answered. It may raise.
+    `waiting(clients, seconds)` is called while those sites have not answered. It may raise.
     """
 
     def __init__(
-        self, grid: Grid, timeout: float, waiting: Callable[[list[int], float], None]
+        self,
+        grid: Grid,
+        names: Sequence[str],
+        patience: float,
+        tell: Callable[[str], None],
+        waiting: Callable[[list[int], float], None],
     ) -> None:
-        super().__init__(grid, timeout)
-        self._limit, self._waiting = timeout, waiting
+        self._wanted, self._patience, self._tell, self._waiting = names, patience, tell, waiting
+        self.jobs: dict[str, str] = {}  # What each site needs to prepare its rows.
+        self.unprepared: set[int] = set()  # The sites that get their job with each request.
+        self.metrics: dict[str, dict[str, float]] = {}  # Each site's, at the last evaluation.
+        super().__init__(grid)
 
-    def deliver(self, messages: list[Message]) -> Iterable[Message]:
+    def messages(self, call: Call) -> list[Message]:
+        jobs = {c: {"site_job": self.jobs[str(self.names[c])]} for c in self.unprepared}
+        own = {client: numbers | jobs.get(client, {}) for client, numbers in call.own.items()}
+        return super().messages(replace(call, own=own))
+
+    def deliver(self, messages: list[Message], timeout: float | None) -> Iterable[Message]:
+        assert timeout is not None, "a deployed run has a timeout"
         nodes = [message.metadata.dst_node_id for message in messages]
         for message in messages:
             message.content = wrap(message.content)
         receipts = self.grid.push_messages(messages)
         pending = {key: node for key, node in zip(receipts, nodes, strict=False) if key}
         replies, started, waited = [], time.monotonic(), 0.0
-        while pending and waited < self._limit:
-            self._waiting(list(pending.values()), waited)
+        while pending and waited < timeout:
+            self._waiting([self.roster.index[node] for node in pending.values()], waited)
             time.sleep(POLL_SECONDS)
             waited = time.monotonic() - started
             for reply in self.grid.pull_messages(list(pending)):
@@ -62,9 +76,42 @@ class SitePost(Post):
             time.sleep(POLL_SECONDS)
         return replies
 
+    def replies(self, call: Call, messages: Iterable[Message]) -> dict[int, Payload]:
+        replies = super().replies(call, messages)
+        for client, reply in replies.items():
+            if "fault" not in reply:
+                self.unprepared.discard(client)
+            if keys := [key for key in reply if key.startswith("metric:")]:
+                scores = {key.removeprefix("metric:"): reply.pop(key) for key in keys}
+                self.metrics[str(self.names[client])] = scores
+        return replies
 
-class Sites(Federation):
-    """A federation of the named sites. One that is silent for `patience` seconds is gone.
+    def reconnect(self, call: Call) -> None:
+        for name, node in self._connected().items():  # A new key brings a new node id.
+            self.roster.replace(node, {"site": name})
+
+    def _connected(self) -> dict[str, int]:
+        """Node ids by the name under which the server registered each key."""
+        nodes = self.grid.get_nodes()
+        return {node.name: node.node_id for node in nodes if node.name in self._wanted}
+
+    def _meet(self, timeout: float | None, expected: int, most_attempts: int) -> Roster:
+        started, told = time.monotonic(), None
+        while len(nodes := self._connected()) < len(self._wanted):
+            absent = [name for name in self._wanted if name not in nodes]
+            missing = ", ".join(map(repr, absent))
+            if time.monotonic() - started > self._patience:
+                raise _gone(f"No connection from {missing} in {self._patience:g} s.", absent)
+            if missing != told:
+                self._tell(f"Waiting up to {self._patience:g} s for {missing} to connect.")
+                told = missing
+            self._waiting([], 0.0)
+            time.sleep(0.5)
+        return Roster({node: {"site": name} for name, node in nodes.items()})
+
+
+class Sites(Exchanges):
+    """Exchanges with the named sites. One that is silent for `patience` seconds is gone.
 
     `tell` takes remarks for the user. `check` is called while waiting, and raises to stop the run.
     """
@@ -79,125 +126,74 @@ class Sites(Federation):
         tell: Callable[[str], None],
         check: Callable[[], None],
     ) -> None:
-        self._names, self._seconds, self._tell, self._check = names, patience, tell, check
-        super().__init__(grid, Patience(timeout, strict=False))
-        self.post = SitePost(grid, timeout, self._waiting)
-        self.batch = max(self.batch, self.size)  # Every further batch would cost seconds.
-        self.jobs: dict[str, str] = {}  # What each site needs to prepare its rows.
-        self.metrics: dict[str, dict[str, float]] = {}  # Each site's, at the last evaluation.
-        self._unprepared: set[int] = set()
+        self._seconds, self._tell, self._check = patience, tell, check
         self._silent_since: dict[int, float] = {}
         self._failures: dict[int, int] = {}
-        self._refusals: list[str] | None = None
         self._slow: set[int] = set()
+        self.link = SiteTransport(grid, names, patience, tell, self._waiting)
+        super().__init__(self.link, Patience(timeout, strict=False))
+        self.batch = max(self.batch, self.size)  # Every further batch would cost seconds.
 
-    def ask_all(self, verb: str, **payload: str) -> dict[str, Payload]:
-        """Every site's reply to a question about its data. Sites that refuse are named."""
-        self._refusals = []
-        try:
-            request = Request(verb, dict(payload), stateful=False, message_type="query")
-            return {self._name(client): reply for client, reply in self.census(request)}
-        finally:
-            self._refusals = None
+    def ask_each(self, verb: str, **payload: str) -> dict[str, Payload]:
+        """Every site's own reply to a question about its data. Sites that refuse are named."""
+        link, sound = self.link, dict[int, Payload]()
+        while waiting := [client for client in range(self.size) if client not in sound]:
+            call = self._open(
+                {**payload, "verb": verb}, {c: {} for c in waiting}, Form({}), "query"
+            )
+            replies = link.replies(call, link.deliver(link.messages(call), call.timeout))
+            faults = {client: reply for client, reply in replies.items() if "fault" in reply}
+            if refusals := [
+                f"Site {link.names[client]!r}: {reply['detail']}"
+                for client, reply in faults.items()
+                if reply["fault"] == Fault.REFUSED
+            ]:
+                raise InputError("\n".join(refusals))
+            sound |= {client: reply for client, reply in replies.items() if client not in faults}
+            self.receive(call, Answers(None, list(sound), faults))
+            self.check_attendance()
+        return {str(link.names[client]): sound[client] for client in sorted(sound)}
 
     def prepare(self, jobs: dict[str, str]) -> dict[str, Payload]:
         """Have each site prepare its rows, and return its counts."""
-        self.jobs, self._unprepared = jobs, set(range(self.size))
-        return self.ask_all("site.prepare")
-
-    def address(
-        self,
-        request: Request,
-        clients: Sequence[int],
-        extra: Callable[[int], Payload] | None = None,
-    ) -> list[Message]:
-        def own(client: int) -> Payload:
-            fields = extra(client) if extra else {}
-            if client in self._unprepared:
-                fields["site_job"] = self.jobs[self._name(client)]
-            return fields
-
-        return super().address(request, clients, own)
-
-    def receive(
-        self, request: Request, clients: Sequence[int], messages: Iterable[Message]
-    ) -> dict[int, Payload]:
-        replies = super().receive(request, clients, messages)
-        if self._refusals:
-            raise InputError("\n".join(self._refusals))
-        for client in replies:
-            self._unprepared.discard(client)
-            self._failures.pop(client, None)
-            self._heard(client)
-        return replies
-
-    def census(self, request: Request) -> Iterator[tuple[int, Payload]]:
-        for client, reply in super().census(request):
-            if names := [key for key in reply if key.startswith("metric:")]:
-                scores = {key.removeprefix("metric:"): reply.pop(key) for key in names}
-                self.metrics[self._name(client)] = scores
-            yield client, reply
+        self.link.jobs, self.link.unprepared = jobs, set(range(self.size))
+        return self.ask_each("site.prepare")
 
     def check_attendance(self) -> None:
         """Stop the run if a site has been silent for too long, or keeps failing."""
-        now = time.monotonic()
+        now, names = time.monotonic(), self.link.names
         gone = [c for c, since in sorted(self._silent_since.items()) if now - since > self._seconds]
         # One miss proves nothing: with a small fraction the site may not have been asked again.
         if gone := [client for client in gone if self.misses.get(client, 0) > 1]:
             cause = f"{self.describe(gone)} gave no answer for {self._seconds:g} s."
-            raise _gone(cause, map(self._name, gone))
+            raise _gone(cause, (names[client] for client in gone))
         if gone := [c for c, count in sorted(self._failures.items()) if count >= FAILURES]:
             reason = self._reasons[gone[0]].rstrip(".")
             cause = f"{self.describe(gone)} failed {FAILURES} requests in a row: {reason}."
-            raise _gone(cause, map(self._name, gone))
+            raise _gone(cause, (names[client] for client in gone))
 
-    def _name(self, client: int) -> str:
-        return str(self.roster.names[client])
-
-    def _connected(self) -> dict[str, int]:
-        """Node ids by the name under which the server registered each key."""
-        nodes = self.post.grid.get_nodes()
-        return {node.name: node.node_id for node in nodes if node.name in self._names}
-
-    def _meet(self) -> Roster:
-        started, told = time.monotonic(), None
-        while len(nodes := self._connected()) < len(self._names):
-            absent = [name for name in self._names if name not in nodes]
-            missing = ", ".join(map(repr, absent))
-            if time.monotonic() - started > self._seconds:
-                raise _gone(f"No connection from {missing} in {self._seconds:g} s.", absent)
-            if missing != told:
-                self._tell(f"Waiting up to {self._seconds:g} s for {missing} to connect.")
-                told = missing
-            self._check()
-            time.sleep(0.5)
-        return Roster({node: {"site": name} for name, node in nodes.items()})
-
-    def _follow_restarted_nodes(self) -> None:
-        for name, node in self._connected().items():  # A new key brings a new node id.
-            self.roster.replace(node, {"site": name})
-
-    def _waiting(self, nodes: list[int], seconds: float) -> None:
+    def _waiting(self, clients: list[int], seconds: float) -> None:
         self._check()
-        slow = sorted({self.roster.index[node] for node in nodes} - self._slow)
-        if slow and seconds > SLOW_SECONDS:
+        if (slow := sorted(set(clients) - self._slow)) and seconds > SLOW_SECONDS:
             self._slow.update(slow)
-            self._tell(f"Round {self.post.round}: waiting for {self.describe(slow)}.")
+            self._tell(f"Round {self.round}: waiting for {self.describe(slow)}.")
 
-    def _heard(self, client: int) -> None:
+    def _is_back(self, client: int) -> None:
         if self._silent_since.pop(client, None) is not None:
             self._slow.discard(client)
-            self._tell(f"Round {self.post.round}: {self.roster.label(client)} answers again.")
+            self._tell(f"Round {self.round}: {self.link.label(client)} answers again.")
+
+    def _heard(self, client: int) -> None:
+        super()._heard(client)
+        self._failures.pop(client, None)
+        self._is_back(client)
 
     def _fault(self, client: int, reply: Payload) -> None:
-        self._heard(client)
-        if reply["fault"] == Fault.REFUSED and self._refusals is not None:
-            self._refusals.append(f"Site {self._name(client)!r}: {reply['detail']}")
-        elif reply["fault"] == Fault.UNPREPARED:
-            logger.warning(
-                "Round %d: %s lost its prepared rows.", self.post.round, self.roster.label(client)
-            )
-            self._unprepared.add(client)
+        self._is_back(client)
+        if reply["fault"] == Fault.UNPREPARED:
+            label = self.link.label(client)
+            logger.warning("Round %d: %s lost its prepared rows.", self.round, label)
+            self.link.unprepared.add(client)
             self._miss(client, "it does not keep its prepared rows")
         else:
             super()._fault(client, reply)
@@ -210,6 +206,6 @@ class Sites(Federation):
             self._silent_since[client] = time.monotonic()
             self._slow.add(client)
             self._tell(
-                f"Round {self.post.round}: no answer from {self.roster.label(client)}. "
+                f"Round {self.round}: no answer from {self.link.label(client)}. "
                 f"It has {self._seconds:g} s to come back."
             )

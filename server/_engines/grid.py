@@ -2,7 +2,7 @@
 
 import uuid
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from flwr.serverapp import Grid
 
 from fedroot._flower import Run, ensure_identity
 from fedroot._types import Indexes, Payload
-from fedroot.clients._state import Ledger
+from fedroot.clients import Ledger
 
 # Flower keeps the lowest node ids for itself.
 _FIRST_NODE = 2
@@ -28,8 +28,11 @@ class SimulatedGrid(Grid):
         self._mailbox: dict[str, list[Message]] = {}
         self.reset()
 
-    def reset(self, dropout: float = 0.0, seed: int = 0) -> None:
-        """Begin a run with blank clients, in which a share of requests and of replies is lost."""
+    def reset(self, dropout: float = 0.0, seed: int = 0, halves: Sequence[type] = ()) -> None:
+        """Begin a run with blank clients, in which a share of requests and of replies is lost.
+
+        `halves` are the client halves that the run's strategy brings along.
+        """
         self._contexts: dict[int, Context] = {}
         self._dropout, self._seed = dropout, seed
         self._round, self._exchange = "", 0

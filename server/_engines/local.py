@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 
-from flwr.app import Message
+from flwr.app import Context, Message
 
 from fedroot._types import Operator
 from fedroot.clients import client_app
@@ -12,8 +12,15 @@ from fedroot.server._engines.grid import SimulatedGrid
 
 class LocalGrid(SimulatedGrid):
     def __init__(self, operators: Sequence[Operator]) -> None:
+        self._operators = operators
         super().__init__(len(operators))
-        self._app = client_app(lambda context: operators[int(context.node_config["partition-id"])])
+
+    def reset(self, dropout: float = 0.0, seed: int = 0, halves: Sequence[type] = ()) -> None:
+        super().reset(dropout, seed)
+        self._app = client_app(self._operator, halves=halves)
+
+    def _operator(self, context: Context) -> Operator:
+        return self._operators[int(context.node_config["partition-id"])]
 
     def _process(self, messages: list[Message], timeout: float | None) -> Iterator[Message]:
         for message in messages:

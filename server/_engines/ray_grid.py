@@ -44,6 +44,7 @@ def _bundle(operators: Sequence[Operator], size: int) -> list[bytes]:
 
 class RayGrid(SimulatedGrid):
     _actors: list[Any]
+    _halves: Sequence[type] = ()
 
     def __init__(self, operators: Sequence[Operator], address: str | None) -> None:
         self._busy: dict[Future[list[ray_worker.Job]], list[Message]] = {}
@@ -68,16 +69,19 @@ class RayGrid(SimulatedGrid):
             self._stack = stack.pop_all()
 
     def _install(self, actor: Any) -> Any:
-        return actor.__ray_call__.remote(ray_worker.install, *self._shelf)
+        return actor.__ray_call__.remote(ray_worker.install, *self._shelf, self._halves)
 
     def _kill_actors(self) -> None:
         for actor in self._actors:
             ray.kill(actor)
 
-    def reset(self, dropout: float = 0.0, seed: int = 0) -> None:
+    def reset(self, dropout: float = 0.0, seed: int = 0, halves: Sequence[type] = ()) -> None:
         wait(self._busy)
         self._busy.clear()
         super().reset(dropout, seed)
+        if halves or self._halves:
+            self._halves = halves
+            ray.get([self._install(actor) for actor in self._actors])
 
     def close(self) -> None:
         self._stack.close()

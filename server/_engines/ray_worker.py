@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import ray
@@ -39,13 +39,15 @@ class _Shelf:
 _app: Callable[[Message, Context], Message]
 
 
-def install(actor: object, bundles: list[Any], bundle_size: int, threads: int) -> None:
+def install(
+    actor: object, bundles: list[Any], bundle_size: int, threads: int, halves: Sequence[type]
+) -> None:
     """Give this actor the operators' addresses and its share of threads."""
     global _app
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = str(threads)
     ensure_identity()
-    _app = client_app(_Shelf(bundles, bundle_size, threads))
+    _app = client_app(_Shelf(bundles, bundle_size, threads), halves=halves)
 
 
 def _serve(message: list[Job], context: Context) -> list[Job]:

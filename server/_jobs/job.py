@@ -117,7 +117,7 @@ class Job:
             run.restore(checkpoint["run"])
 
         def clients() -> Payload:
-            return {"clients": grid.snapshot(run.driver.federation.acks)}
+            return {"clients": grid.snapshot(run.driver.exchanges.acks)}
 
         recorder = Recorder(folder, record, model.solution, extra=clients)
         result = recorder.drive(run, model.x0, self.options.rounds, self.interrupted)

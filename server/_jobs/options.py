@@ -11,7 +11,7 @@ from fedroot._errors import InputError
 from fedroot._types import Resolvent
 from fedroot.data import DataSpec
 from fedroot.server._solve import check_limits
-from fedroot.strategies._base import BaseStrategy
+from fedroot.strategies import Strategy
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
@@ -23,7 +23,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     return InputError(f"Unknown {kind} {name!r}.{hint} {choices}")
 
 
-def strategy_class(name: str) -> type[BaseStrategy]:
+def strategy_class(name: str) -> type[Strategy]:
     if name not in ALGORITHMS:
         raise unknown("strategy", name, ALGORITHMS)
     return getattr(strategies, ALGORITHMS[name])
@@ -58,7 +58,7 @@ class RunOptions:
         check_limits(self.rounds, self.tol, self.dropout, self.timeout, self.score_every)
         self.make_strategy(None)
 
-    def make_strategy(self, resolvent: Resolvent | None) -> BaseStrategy:
+    def make_strategy(self, resolvent: Resolvent | None) -> Strategy:
         kind = strategy_class(self.strategy)
         for name in self.parameters:
             if name not in kind._parameter_names():

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from fedroot._errors import ClientsGoneError, DivergedError
 from fedroot._types import Array, Payload
 from fedroot.server._run.scoring import Scorer, Scores
-from fedroot.server._run.stopping import Yardstick, remedy
-from fedroot.strategies._driver import Driver
-from fedroot.strategies._exchange import ClientsGoneError, DivergedError
+from fedroot.server._run.stopping import Stopping, remedy
+from fedroot.strategies import Driver
 
 Row = dict[str, Any]
 _COUNTERS = ("round", "bytes_up", "bytes_down", "seconds", "replies")
@@ -83,8 +83,8 @@ class Run:
             self.driver.start(x0)
         self.x = self.driver.x0
         scores = self._scorer(self.driver, self.x)
-        self._yardstick = Yardstick.at_start(self.driver, self._scorer, scores)
-        self._record(self._relative(scores), self.driver.federation.size)
+        self._stopping = Stopping.at_start(self.driver, self._scorer, scores)
+        self._record(self._relative(scores), self.driver.federation.n)
 
     def advance(self, rounds: int, interrupted: Callable[[], bool] = lambda: False) -> Result:
         """Go on until round `rounds`, the tolerance, divergence, a lost client or an interrupt."""
@@ -96,24 +96,23 @@ class Run:
             status = "converged" if self._converged() else status
             remarks = [driver.absence()]
             if status == "finished":
-                remarks.append(self._yardstick.shortfall(driver, self.history[-1], self._tol))
+                remarks.append(self._stopping.shortfall(driver, self.history[-1], self._tol))
             message, buffers = " ".join(filter(None, remarks)), driver.buffers()
-            post = driver.federation.post
-            self.history[-1].update(bytes_up=post.bytes_up, bytes_down=post.bytes_down)
+            sent = driver.exchanges.transport
+            self.history[-1].update(bytes_up=sent.bytes_up, bytes_down=sent.bytes_down)
         except DivergedError as error:
             name, status = type(driver.strategy).__name__, "diverged"
             message = f"{name} diverged in round {self.round}: {error}. {remedy(driver)}."
         except ClientsGoneError as error:
             status, message = "incomplete", f"Stopped after round {self.round}: {error}"
-        sampler = driver.strategy._setting.sampler
         return Result(
             x=np.array(self.x),
             status=status,
             message=message,
             history=self.history,
-            cohorts=[sampler.cohort(k) for k in range(1, self.round + 1)],
-            strategy=driver.strategy._name,
-            parameters=driver.strategy._parameters(),
+            cohorts=[driver.sampler.cohort(k) for k in range(1, self.round + 1)],
+            strategy=driver.strategy.name,
+            parameters=driver.rule.parameters(),
             reason=driver.reason,
             residual_kind=driver.residual_kind,
             buffers=buffers,
@@ -124,7 +123,7 @@ class Run:
         return {
             "driver": self.driver.snapshot(),
             "history": columns,
-            "yardstick": vars(self._yardstick),
+            "yardstick": self._stopping.snapshot(),
             "x": self.x,
         }
 
@@ -136,20 +135,20 @@ class Run:
     def take_over(self, snapshot: Payload) -> None:
         """Stand in for `begin` where the clients changed: a set-up at the last x, as a round."""
         self._restore_history(snapshot)
-        federation, last = self.driver.federation, self.history[-1]
-        federation.post.round = self.round + 1
-        federation.post.bytes_up += last["bytes_up"]
-        federation.post.bytes_down += last["bytes_down"]
+        exchanges, last = self.driver.exchanges, self.history[-1]
+        exchanges.round = self.round + 1
+        exchanges.transport.bytes_up += last["bytes_up"]
+        exchanges.transport.bytes_down += last["bytes_down"]
         with self._clock():
             self.driver.start(self.x)
-        self._record(self._relative(self._scorer(self.driver, self.x)), federation.size)
+        self._record(self._relative(self._scorer(self.driver, self.x)), exchanges.size)
 
     def _restore_history(self, snapshot: Payload) -> None:
         columns = {key: values.tolist() for key, values in snapshot["history"].items()}
         self.history = [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ]
-        self._yardstick, self.x = Yardstick(**snapshot["yardstick"]), snapshot["x"]
+        self._stopping, self.x = Stopping(**snapshot["yardstick"]), snapshot["x"]
         self._seconds = self.history[-1]["seconds"]
 
     @contextmanager
@@ -170,7 +169,7 @@ class Run:
                     scores = self._scorer(self.driver, self.driver.x)
                 if scores:
                     scores = self._relative(scores)
-                    self._yardstick.check_growth(scores, last)
+                    self._stopping.check_growth(scores, last)
         except DivergedError:
             self.sound = False
             self._record(scores, replies)
@@ -187,16 +186,16 @@ class Run:
         scores = {key: value for key, value in scores.items() if key != "size"}
         if self.driver.traits.set_valued:
             return scores | {"residual": self.driver.certificate()}
-        return scores | {"residual": scores["residual"] / self._yardstick.unit}
+        return scores | {"residual": scores["residual"] / self._stopping.unit}
 
     def _record(self, scores: Scores, replies: int) -> None:
-        post = self.driver.federation.post
+        sent = self.driver.exchanges.transport
         blank = self.history[0] if self.history else ("round", "residual", "objective", *_COUNTERS)
-        counters = (self.round + 1, post.bytes_up, post.bytes_down, self._seconds, replies)
+        counters = (self.round + 1, sent.bytes_up, sent.bytes_down, self._seconds, replies)
         row = dict.fromkeys(blank, math.nan) | dict(zip(_COUNTERS, counters, strict=True)) | scores
         self.history.append(row)
         for observer in self.observers:
             observer(self)
 
     def _converged(self) -> bool:
-        return self._tol is not None and self._yardstick.reached(self.history[-1], self._tol)
+        return self._tol is not None and self._stopping.reached(self.history[-1], self._tol)

@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fedroot._errors import NotFiniteError, OperatorError
+from fedroot._errors import DivergedError, NotFiniteError, OperatorError
 from fedroot._types import Array, Operator
-from fedroot.clients._operator import CheckedOperator
-from fedroot.strategies._driver import Driver
-from fedroot.strategies._exchange import DivergedError, Request
-from fedroot.strategies._federation import operator_error
+from fedroot._wire import Evaluate, read_total
+from fedroot.clients import CheckedOperator
+from fedroot.strategies import Driver, operator_error
 
 Scores = dict[str, float]
 # From a run and a point: the absolute "residual", the "objective", any further columns, and the
@@ -21,10 +20,10 @@ Scorer = Callable[[Driver, Array], Scores]
 
 def _scores(driver: Driver, x: Array, value: Array, loss: float) -> Scores:
     """From G x and the mean loss: ‖x − J(x − Gx, 1)‖, and the loss plus T's penalty."""
-    resolvent = driver.strategy._options["resolvent"]
+    resolvent = driver.strategy.options["resolvent"]
     if resolvent is not None:
         v = x.ravel() - value
-        image = driver.strategy._resolve(v, 1.0)
+        image = driver.federation.resolvent(v, 1.0)
         # Where T does nothing the residual is G x, which subtraction from a large x would lose.
         value = np.where(image == v, value, x.ravel() - image)
         penalty = getattr(resolvent, "penalty", None)
@@ -34,9 +33,9 @@ def _scores(driver: Driver, x: Array, value: Array, loss: float) -> Scores:
 
 def _on_the_edge(driver: Driver, error: OperatorError) -> bool:
     """Whether T's resolvent may have put x, for now, where G is infinite, as log x is at 0."""
-    constrained = driver.strategy._options["resolvent"] is not None
+    constrained = driver.strategy.options["resolvent"] is not None
     pole = isinstance(error, NotFiniteError) and error.pole
-    return constrained and pole and driver.federation.post.round > 0
+    return constrained and pole and driver.federation.round > 0
 
 
 def direct_scorer(
@@ -45,7 +44,7 @@ def direct_scorer(
     """For a simulation, which has all operators at hand. `metrics(x)` adds columns."""
 
     def score(driver: Driver, x: Array) -> Scores:
-        federation, flat = driver.federation, x.ravel()
+        exchanges, flat = driver.exchanges, x.ravel()
         value, loss = np.zeros(x.size), 0.0 if driver.traits.objective else math.nan
         size = 0.0
         for client, operator in enumerate(operators):
@@ -57,12 +56,12 @@ def direct_scorer(
                 if driver.traits.objective:
                     loss += checked.objective(flat)
             except OperatorError as error:
-                label = federation.roster.label(client)
-                if isinstance(error, NotFiniteError) and error.size > federation.sane_size:
+                label = exchanges.transport.label(client)
+                if isinstance(error, NotFiniteError) and error.size > exchanges.sane_size:
                     raise DivergedError(f"{label} overflowed") from error
                 if _on_the_edge(driver, error):
                     return {}
-                raise operator_error(label, federation.post.round, str(error)) from error
+                raise operator_error(label, exchanges.round, str(error)) from error
         scores = _scores(driver, x, value / len(operators), loss / len(operators))
         return scores | {"size": size / len(operators)} | (metrics(x) if metrics else {})
 
@@ -71,17 +70,13 @@ def direct_scorer(
 
 def remote_scorer(driver: Driver, x: Array) -> Scores:
     """An evaluation round, in which every client answers. Its bytes are counted apart."""
-    expect: dict[str, tuple[int, ...]] = {"value": (x.size,), "size": ()}
-    request = Request("evaluate", {"x": x.ravel()}, expect, stateful=False, message_type="evaluate")
-    post = driver.federation.post
-    counted = post.bytes_up, post.bytes_down
+    request, sent, n = Evaluate(x=x.ravel()), driver.exchanges.transport, driver.federation.n
+    counted = sent.bytes_up, sent.bytes_down
     try:
-        means = driver.federation.mean(request)
-        spent = post.bytes_up + post.bytes_down - sum(counted)
+        total = read_total(request, *driver.exchanges.ask_all(request, "evaluate"))
+        spent = sent.bytes_up + sent.bytes_down - sum(counted)
     finally:
-        post.bytes_up, post.bytes_down = counted
-    loss = means["objective"] if driver.traits.objective else math.nan
-    return _scores(driver, x, means["value"], loss) | {
-        "size": means["size"],
-        "evaluation_bytes": spent,
-    }
+        sent.bytes_up, sent.bytes_down = counted
+    loss = total.objective / n if driver.traits.objective else math.nan
+    scores = _scores(driver, x, total.value / n, loss)
+    return scores | {"size": total.size / n, "evaluation_bytes": spent}

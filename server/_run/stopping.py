@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedroot._errors import OperatorError
+from fedroot._errors import DivergedError, OperatorError
 from fedroot.server._run.scoring import Scorer, Scores
-from fedroot.strategies._driver import Driver
-from fedroot.strategies._exchange import DivergedError
+from fedroot.strategies import Driver
 
 # A run has blown up once its residual has grown by this factor.
 _DIVERGED_RESIDUAL = 1e10
@@ -25,8 +24,8 @@ _INFEASIBLE = 100.0
 
 
 @dataclass(frozen=True)
-class Yardstick:
-    """What the start of a run says about the scale of its problem."""
+class Stopping:
+    """The tests that end a run, on the scale that its start gave."""
 
     unit: float  # Residuals are relative to this.
     size: float  # The mean of ‖G_i x0‖.
@@ -34,11 +33,19 @@ class Yardstick:
     strictness: float  # Tolerances are multiplied by this.
 
     @classmethod
-    def at_start(cls, driver: Driver, scorer: Scorer, scores: Scores) -> "Yardstick":
+    def at_start(cls, driver: Driver, scorer: Scorer, scores: Scores) -> "Stopping":
         first, size = scores["residual"], scores["size"]
         # If x0 is a root already, its residual is only rounding error and no unit to measure in.
         unit = first if first > _ROUNDING * size else size or 1.0
         return cls(unit, size, scores["objective"], _strictness(driver, scorer, first))
+
+    def snapshot(self) -> Scores:
+        return {
+            "unit": self.unit,
+            "size": self.size,
+            "objective": self.objective,
+            "strictness": self.strictness,
+        }
 
     def reached(self, row: Scores, tol: float) -> bool:
         return row["residual"] <= tol * self.strictness
@@ -55,9 +62,9 @@ class Yardstick:
         """A warning if the last round leaves x short of the answer."""
         traits, residual = driver.traits, row["residual"]
         limit = _FAR_CERTIFICATE if traits.set_valued else _FAR_RESIDUAL
-        verdict = "so this is not the answer yet"
+        finding = "so this is not the answer yet"
         if tol is not None:
-            limit, verdict = tol, f"above tol={tol:g}" if residual > tol else verdict
+            limit, finding = tol, f"above tol={tol:g}" if residual > tol else finding
         elif traits.symmetric and traits.rows and not traits.monotone:
             limit = math.inf  # A network is not trained to a small residual.
         if not row["round"] or self.reached(row, limit):
@@ -66,9 +73,9 @@ class Yardstick:
             return "The last point could not be scored, so it may not be the answer."
         advice = "Run more rounds" + ("" if traits.set_valued else ", or try another strategy")
         if residual > 10 and not traits.set_valued:
-            verdict, advice = "far above its start", remedy(driver)
+            finding, advice = "far above its start", remedy(driver)
         kind = driver.residual_kind
-        return f"The {kind} is {residual:.1e} after round {row['round']}, {verdict}. {advice}."
+        return f"The {kind} is {residual:.1e} after round {row['round']}, {finding}. {advice}."
 
 
 def _strictness(driver: Driver, scorer: Scorer, first: float) -> float:
@@ -79,7 +86,7 @@ def _strictness(driver: Driver, scorer: Scorer, first: float) -> float:
     x0 = driver.x0
     # G need not be finite on the edge of the domain, nor T's resolvent at so short a step.
     with suppress(OperatorError), np.errstate(all="ignore"):
-        nearest = driver.strategy._resolve(x0.ravel(), 1e-30).reshape(x0.shape)
+        nearest = driver.federation.resolvent(x0.ravel(), 1e-30).reshape(x0.shape)
         if not driver.traits.set_valued and np.linalg.norm(nearest - x0) > first / 2:
             feasible = scorer(driver, nearest)["residual"]
             if _ROUNDING * np.linalg.norm(nearest) < feasible < first / _INFEASIBLE:
@@ -90,11 +97,12 @@ def _strictness(driver: Driver, scorer: Scorer, first: float) -> float:
 def remedy(driver: Driver) -> str:
     """What to change in a run that blows up."""
     strategy = driver.strategy
-    if not strategy._lower:
-        return "Check that the problem has a solution, and that the Jacobians are right"
-    value = strategy._parameters().get(strategy._lower)
+    if not strategy.step_parameter:
+        jacobians = ", and that the Jacobians are right" if driver.traits.jacobian else ""
+        return f"Check that the problem has a solution{jacobians}"
+    value = driver.rule.parameters().get(strategy.step_parameter)
     now = f" (now {value:.3g})" if isinstance(value, (int, float)) else ""
     # Resolvents need each G_i to be monotone, and FedOG asks that only of their mean.
-    doubtful = strategy._takes_set_valued and not driver.traits.monotone
+    doubtful = strategy.takes_set_valued and not driver.traits.monotone
     other = ", or try FedOG if an operator is not monotone" if doubtful else ""
-    return f"Lower {strategy._lower}{now}{other}"
+    return f"Lower {strategy.step_parameter}{now}{other}"

@@ -1,16 +1,16 @@
 """Checkpoints: whole files with a checksum. The newest two are kept."""
 
-import hashlib
 from pathlib import Path
 
 from fedroot._errors import InputError
-from fedroot._files import cannot_write, write_whole
-from fedroot._packing import pieces, unpack
+from fedroot._files import cannot_write
+from fedroot._stored import check_format, read_checked, write_checked
 from fedroot._types import Payload
+from fedroot.server._storage import format1
+from fedroot.server._storage.folder import RunFolder
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"fedroot\n"
-_HEADER = len(_MAGIC) + hashlib.sha256().digest_size
 
 
 def saved(folder: Path) -> list[Path]:
@@ -24,10 +24,7 @@ def save(folder: Path, round_number: int, snapshot: Payload) -> None:
         path.parent.mkdir(exist_ok=True)
     except OSError as error:
         raise cannot_write(path.parent, error) from error
-    body, checksum = pieces({"format": FORMAT, **snapshot}), hashlib.sha256()
-    for piece in body:
-        checksum.update(piece)
-    write_whole(path, [_MAGIC, checksum.digest(), *body])
+    write_checked(path, {**snapshot, "format": FORMAT}, _MAGIC)
     for old in [*saved(folder)[:-2], *path.parent.glob(".*.partial")]:
         old.unlink()
 
@@ -37,20 +34,17 @@ def load(folder: Path) -> Payload | None:
     if not (paths := saved(folder)):
         return None
     try:
-        data = paths[-1].read_bytes()
+        snapshot = read_checked(paths[-1], _MAGIC)
     except OSError as error:
         raise InputError(f"Cannot read {paths[-1]}: {error.strerror}.") from error
-    body = memoryview(data)[_HEADER:]
-    if data[:_HEADER] != _MAGIC + hashlib.sha256(body).digest():
+    if snapshot is None:
         earlier = f"go on from {paths[-2].name}" if len(paths) > 1 else "start again at round 0"
         raise InputError(
             f"The checkpoint {paths[-1]} is damaged. Delete it, and resume will {earlier}."
         )
-    snapshot = unpack(body, writable=True)
-    if snapshot["format"] > FORMAT:
-        raise InputError(
-            f"{paths[-1]} has format {snapshot['format']}. Upgrade fedroot to read it."
-        )
+    check_format(paths[-1], snapshot["format"], FORMAT)
+    if snapshot["format"] == 1:
+        return format1.upgrade(snapshot, RunFolder(folder).read_record()["options"]["parameters"])
     return snapshot
 
 

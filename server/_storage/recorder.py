@@ -74,9 +74,9 @@ class Recorder:
     def _outcome(self, run: Run) -> dict[str, Any]:
         driver = run.driver
         return {
-            "strategy": driver.strategy._name,
+            "strategy": driver.strategy.name,
             "reason": driver.reason,
-            "parameters": driver.strategy._parameters(),
+            "parameters": driver.rule.parameters(),
             "residual_kind": driver.residual_kind,
             "last": run.history[-1],
         }

@@ -157,7 +157,7 @@ def test_only_small_messages_travel_as_one_piece(size, records):
 def test_evaluation_rounds_are_counted_apart(net):
     net.run(net.options(rounds=5))
     often = column(net.out, "bytes_up")
-    assert [round_ for name, verb, round_, _ in net.sent if (name, verb) == ("a", "evaluate")] == [
+    assert [round_ for name, verb, round_, _ in net.sent if (name, verb) == ("a", "Evaluate")] == [
         *(0, 2, 4, 5)
     ]
     spent = np.nansum(column(net.out, "evaluation_bytes"))
@@ -197,12 +197,12 @@ def test_faults_leave_the_root_alone(net, strategy, fault):
 
 
 @pytest.mark.parametrize("strategy", ["newton", "acfeddr", "fedog", "scaffold"])
-@pytest.mark.parametrize("verb", ["step", "evaluate"])
+@pytest.mark.parametrize("verb", ["step", "Evaluate"])
 def test_a_server_that_dies_after_a_site_moved_resumes_exactly(net, strategy, verb):
     options = net.options(strategy, rounds=5)
 
     def die(name, asked, k):
-        if (name, k) == ("b", 4) and (asked == "evaluate") == (verb == "evaluate"):
+        if (name, k) == ("b", 4) and (asked == "Evaluate") == (verb == "Evaluate"):
             raise SystemExit
 
     net.after = die
@@ -245,7 +245,7 @@ def test_a_site_that_is_gone_is_named_and_can_be_left_out(net, strategy):
 
 
 def test_a_site_that_keeps_crashing_is_given_up_on_with_its_reason(net):
-    net.before = lambda name, verb, k: "crash" if (name, verb) == ("a", "traits") else None
+    net.before = lambda name, verb, k: "crash" if (name, verb) == ("a", "Describe") else None
     status, message = net.run(net.options())
     assert status == "incomplete"
     assert "site 'a' failed 5 requests in a row: No module named 'torch'" in message

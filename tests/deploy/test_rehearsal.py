@@ -86,7 +86,7 @@ def test_mistakes_get_one_line_and_status_2(tmp_path, monkeypatch, capsys, argum
 def test_a_round_at_a_site_imports_nothing_heavy():
     code = """
 import sys, numpy as np
-import fedroot.clients._site.app, fedroot.clients._acfeddr, fedroot.clients._newton
+import fedroot.clients._site.app, fedroot.clients.acfeddr, fedroot.clients.newton
 from fedroot._models import build
 G = build("logistic", features=2, classes=2, l1=0.1, l2=0.1, seed=0).operator(np.eye(2), [0, 1], 1)
 G(np.zeros(3)), G.jacobian(np.zeros(3)), G.resolvent(np.zeros(3), 1.0)

@@ -3,9 +3,12 @@ import pytest
 
 from fedroot import InputError, OperatorError, solve, strategies
 from fedroot._algorithms import ALGORITHMS
+from fedroot._packing import pieces
 from fedroot.problems import Logistic
+from fedroot.server._engines.local import LocalGrid
 from fedroot.strategies import AcFedDR, FedOG
 from tests.games import game, pooled_root, shrink
+from tests.strategies.test_faults import start
 
 X0 = np.ones(6)
 
@@ -123,9 +126,11 @@ def test_bad_arguments_name_their_cause(call, cause):
 def test_the_servers_state_and_traffic_do_not_grow_with_the_clients(name):
     def footprint(clients):
         strategy = getattr(strategies, name)(fraction_train=4 / clients)
-        result = run(game(4) * (clients // 4), strategy, rounds=2)
-        state = vars(strategy._state).values()
-        arrays = sum(value.nbytes for value in state if isinstance(value, np.ndarray))
+        operators = game(4) * (clients // 4)
+        going = start(strategy, LocalGrid(operators), operators)
+        result, stored = going.advance(2), pieces(going.driver.snapshot()["rule"])
+        arrays = sum(piece.nbytes for piece in stored if isinstance(piece, np.ndarray))
+        assert arrays > 0
         return arrays, result.history[2]["bytes_up"] - result.history[1]["bytes_up"]
 
     assert footprint(200) == footprint(20)

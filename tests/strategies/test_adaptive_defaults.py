@@ -8,13 +8,15 @@ from sklearn.preprocessing import scale
 from sklearn.svm import SVC
 
 from fedroot import OperatorError, solve
-from fedroot.clients._lipschitz import estimate
-from fedroot.clients._operator import CheckedOperator
+from fedroot.clients import CheckedOperator
+from fedroot.clients._probes.lipschitz import estimate
 from fedroot.problems import SVM, Affine, LeastSquares, federate
 from fedroot.problems._games import dissimilar_games
 from fedroot.resolvents import L1
+from fedroot.server._engines.local import LocalGrid
 from fedroot.strategies import AcFedDR, FedDR, FedOG
 from tests.games import game, pooled_root, shrink
+from tests.strategies.test_faults import start
 
 both = pytest.mark.parametrize("kind", [AcFedDR, FedOG])
 
@@ -101,13 +103,8 @@ def test_a_start_at_the_root_stays_there(kind):
 def test_nothing_drifts_once_only_rounding_is_left(kind, wrap, floor):
     strategy, steps = kind(fraction_train=0.5), []
     operators = [wrap(G) for G in game(2)]
-    result = run(
-        operators,
-        np.ones(6),
-        strategy,
-        1200,
-        callback=lambda *_: steps.append(strategy._parameters()),
-    )
+    observers = [lambda run: steps.append(run.driver.rule.parameters())]
+    result = start(strategy, LocalGrid(operators), operators, observers=observers).advance(1200)
     assert residuals(result)[60:].max() < floor
     assert steps[700] == steps[-1]
 

@@ -12,12 +12,10 @@ from fedroot._packing import pack, unpack
 from fedroot._wire.records import decode
 from fedroot.problems import Affine
 from fedroot.server._engines.local import LocalGrid
-from fedroot.strategies import AcFedDR, FedDR, FedOG
-from fedroot.strategies._driver import Driver
-from fedroot.strategies._exchange import Patience
-from fedroot.strategies._federation import Federation
+from fedroot.strategies import AcFedDR, Driver, Exchanges, FedDR, FedOG, GridTransport, Patience
 from tests.games import game, pooled_root, shrink
 from tests.strategies.test_faults import HostileGrid
+from tests.strategies.test_faults import start as start_run
 
 X0 = np.ones(6)
 GIVEN = {
@@ -28,7 +26,7 @@ GIVEN = {
 
 
 def start(strategy, grid):
-    driver = Driver(strategy, Federation(grid, Patience(misses=10_000)))
+    driver = Driver(strategy, Exchanges(GridTransport(grid), Patience(misses=10_000)))
     driver.start(X0)
     return driver
 
@@ -50,10 +48,12 @@ def test_a_given_parameter_stays_and_the_others_are_chosen(kind, names):
     given = {name: GIVEN[kind][name] for name in names}
     strategy = kind(**given, resolvent=shrink, fraction_train=0.5)
 
-    def check(row, x):
-        assert strategy._parameters().items() >= given.items()
+    def check(run):
+        assert run.driver.rule.parameters().items() >= given.items()
 
-    result = solve(game(), X0, strategy, rounds=600, tol=1e-5, engine="local", callback=check)
+    result = start_run(strategy, LocalGrid(game()), game(), tol=1e-5, observers=[check]).advance(
+        600
+    )
     np.testing.assert_allclose(result.x, pooled_root(game()), atol=1e-4)
     assert result.parameters.keys() == GIVEN[kind].keys()
 
@@ -63,7 +63,7 @@ def test_with_all_given_there_is_no_extra_message_or_field(kind):
     class Listening(HostileGrid):
         def call(self, message):
             reply = super().call(message)
-            verbs.add(decode(message.content)["verb"].rpartition(".")[2])
+            verbs.add(decode(message.content)["verb"])
             fields.clear()
             fields.update(decode(reply.content))
             return reply
@@ -72,8 +72,8 @@ def test_with_all_given_there_is_no_extra_message_or_field(kind):
     driver = start(kind(**GIVEN[kind], fraction_train=0.5), Listening(game(), lambda _: "sound"))
     for k in range(1, 20):
         driver.step(k)
-    assert verbs == {"hello", "traits", "setup", "step"}
-    assert fields == {"du" if kind is FedOG else "dw", "gap", "ticket"}
+    assert verbs == {"hello", "Describe", f"{kind.__name__}Setup", f"{kind.__name__}Step"}
+    assert fields == {"dw" if kind is AcFedDR else "du", "gap", "ticket"}
 
 
 def test_the_theory_preset_meets_the_theorems_and_never_changes():
@@ -110,14 +110,15 @@ def test_restarts_equal_a_dense_run_however_long_a_client_sleeps(asleep):
     G, now = slow_game(), 0
     grid = HostileGrid(G, lambda node: "reply lost" if node == 2 and now in asleep else "sound")
     driver = start(AcFedDR(fraction_train=0.5), grid)
-    s, sleeper = driver.strategy._state, driver.federation.roster.index[2]
+    rule, s = driver.rule.rule, driver.rule.epochs
+    sleeper = driver.exchanges.transport.roster.index[2]
     u, w, ends, betas, mixed, missed = np.tile(X0, (6, 1)), np.zeros((6, 6)), [], set(), 0, 0
 
     def g(i, u):
         return u.mean(axis=0) - G[i].resolvent(2 * u.mean(axis=0) - u[i], beta)
 
     for now in range(1, 420):
-        k, r, beta, omega, epoch = s.k, s.r, s.beta, s.omega, s.epoch
+        k, r, beta, omega, epoch = rule.k, rule.r, rule.beta, rule.omega, s.epoch
         driver.step(now)
         step = k / (k + r + 2) * w
         for i in set(driver.cohort) - ({sleeper} if now in asleep else set()):
@@ -128,8 +129,8 @@ def test_restarts_equal_a_dense_run_however_long_a_client_sleeps(asleep):
             ends.append(u)
             if s.ends:
                 u = np.tensordot(s.mix, ends[-len(s.mix) :], 1)
-            u, w = u.mean(axis=0) + s.beta / beta * (u - u.mean(axis=0)), 0 * w
-            betas.add(s.beta)
+            u, w = u.mean(axis=0) + rule.beta / beta * (u - u.mean(axis=0)), 0 * w
+            betas.add(rule.beta)
             mixed, missed = mixed + (len(s.ends) > 1), missed + (now in asleep)
         np.testing.assert_allclose(driver.x, u.mean(axis=0), atol=1e-10)
     assert len(betas) > 2 and (missed > 2 if asleep else mixed > 2)
@@ -143,18 +144,17 @@ def test_wipes_and_losses_late_in_a_run_leave_the_means_exact(kind):
     driver, wipes, checks = start(kind(fraction_train=0.5), grid), 0, 0
     for k in range(1, 500):
         driver.step(k)
-        wipes += driver.federation.needs_rebuild
+        wipes += driver.exchanges.needs_rebuild
         if k % 83 == 0:
             # Ask a copy, since asking brings every client up to date.
-            twin = copy.copy(driver.strategy)
-            twin._state = copy.deepcopy(twin._state)
             quiet = LocalGrid(slow_game())
             quiet._contexts = copy.deepcopy(grid._contexts)
-            federation = Federation(quiet, Patience())
-            federation.restore(driver.federation.snapshot())
-            twin._rebuild(federation.mean(twin._setup_request()))
-            if not (federation.needs_rebuild or driver.federation.needs_rebuild):
-                np.testing.assert_allclose(twin._solution(), driver.x, atol=1e-10)
+            twin = Driver(driver.strategy, Exchanges(GridTransport(quiet)))
+            twin.restore(copy.deepcopy(driver.snapshot()))
+            total = twin.federation.total(twin.rule.setup(twin.federation))
+            twin.rule.rebuild(total, twin.federation)
+            if not (twin.exchanges.needs_rebuild or driver.exchanges.needs_rebuild):
+                np.testing.assert_allclose(twin.x, driver.x, atol=1e-10)
                 checks += 1
     assert wipes > 0 and checks > 3
 
@@ -166,7 +166,7 @@ def test_a_state_that_was_stored_after_every_round_runs_the_same(kind):
         whole.step(k)
         parts.step(k)
         stored = unpack(pack(parts.snapshot()), writable=True)
-        parts = Driver(kind(fraction_train=0.5), parts.federation)
+        parts = Driver(kind(fraction_train=0.5), parts.exchanges)
         parts.restore(stored)
     np.testing.assert_array_equal(whole.x, parts.x)
 
@@ -176,7 +176,9 @@ def test_fedog_backs_off_while_a_client_is_silent():
     grid = HostileGrid(
         operators, lambda node: "request lost" if node == 2 and now > 20 else "sound"
     )
-    driver = Driver(FedOG(gamma=0, fraction_train=1), Federation(grid, Patience(misses=10_000)))
+    driver = Driver(
+        FedOG(gamma=0, fraction_train=1), Exchanges(GridTransport(grid), Patience(misses=10_000))
+    )
     driver.start(np.ones(2))
     for now in range(1, 600):
         driver.step(now)

@@ -10,11 +10,10 @@ from sklearn.preprocessing import normalize, scale
 
 from fedroot import solve
 from fedroot._models import build
-from fedroot.clients._operator import CheckedOperator
 from fedroot.problems import SVM, Affine, Logistic, federate
-from fedroot.strategies import Auto, FedNewton
-from fedroot.strategies._auto import choose
-from fedroot.strategies._exchange import Traits
+from fedroot.server._solve import traits_of
+from fedroot.strategies import AcFedDR, Auto, FedNewton
+from fedroot.strategies.auto import choose
 from tests.games import game, shrink
 from tests.strategies.awkward import Case, generated
 
@@ -76,9 +75,9 @@ def test_a_barely_monotone_callable_is_not_mistaken(operator):
 
 
 def test_too_many_jacobians_rule_out_newton():
-    traits = Traits.merge([CheckedOperator(Affine(np.eye(2))).traits()])
-    assert choose(replace(traits, clients=100), 300)[0] == "FedNewton"
-    assert choose(replace(traits, clients=10_000), 300)[0] == "AcFedDR"
+    traits = traits_of([Affine(np.eye(2))])
+    assert choose(replace(traits, clients=100), 300)[0] is FedNewton
+    assert choose(replace(traits, clients=10_000), 300)[0] is AcFedDR
 
 
 def test_the_chosen_strategy_gets_the_options():

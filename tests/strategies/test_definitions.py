@@ -84,7 +84,7 @@ def test_acfeddr_over_3000_rounds(cohort, r):
 
 @pytest.mark.parametrize(("j", "k"), [(0, 5), (0, 500), (3, 3), (1, 66), (40, 900), (9000, 9700)])
 def test_a_long_idle_client_catches_up(j, k):
-    from fedroot.clients._acfeddr import _decay
+    from fedroot.clients.acfeddr import theta_product
 
     t = np.arange(j, k)
-    assert _decay(j, k, 3.1) == pytest.approx(np.prod(t / (t + 5.1)), rel=1e-10, abs=0)
+    assert theta_product(j, k, 3.1) == pytest.approx(np.prod(t / (t + 5.1)), rel=1e-10, abs=0)

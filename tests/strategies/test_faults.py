@@ -14,9 +14,7 @@ from fedroot._wire.records import decode, encode
 from fedroot.server._engines.local import LocalGrid
 from fedroot.server._run.loop import Run
 from fedroot.server._run.scoring import direct_scorer
-from fedroot.strategies._driver import Driver
-from fedroot.strategies._exchange import Patience
-from fedroot.strategies._federation import Federation
+from fedroot.strategies import Driver, Exchanges, GridTransport, Patience
 from tests.games import game, pooled_root, shrink
 
 X0 = np.ones(6)
@@ -92,7 +90,7 @@ class HostileGrid(LocalGrid):
 
 
 def start(strategy, grid, operators, misses=60, **options):
-    driver = Driver(strategy, Federation(grid, Patience(misses=misses)))
+    driver = Driver(strategy, Exchanges(GridTransport(grid, attempts=60), Patience(misses=misses)))
     run = Run(driver, direct_scorer(operators), **options)
     run.begin(X0)
     return run
@@ -126,9 +124,17 @@ def test_every_kind_of_fault_leaves_the_root_unchanged(name):
     assert np.abs(result.x - pooled_root(game())).max() < 1e-8
 
 
-def means(state):
-    names = ("u_mean", "z_mean", "w_mean", "total", "c")
-    return np.concatenate([getattr(state, name) for name in names if hasattr(state, name)])
+def plain(rule):
+    """The rule inside all wrappers."""
+    return plain(rule.rule) if hasattr(rule, "rule") else rule
+
+
+def means(rule):
+    rule = plain(rule)
+    if hasattr(rule, "H"):
+        return np.concatenate([sum(rule.H), sum(rule.b)])
+    names = ("u_bar", "z_bar", "w_bar", "c")
+    return np.concatenate([getattr(rule, name) for name in names if hasattr(rule, name)])
 
 
 @pytest.mark.parametrize("name", EXACT)
@@ -142,11 +148,11 @@ def test_the_servers_means_are_the_means_of_the_committed_states(name, schedule,
     for round_number in range(1, 34):
         driver.step(round_number)
     # By now the schedule has run out, and every wiped client has been met again.
-    assert not driver.federation.needs_rebuild
-    held = copy.deepcopy(driver.strategy._state)
-    driver._rebuild()  # Sums the means afresh from each client's committed state.
-    assert not driver.federation.misses
-    np.testing.assert_allclose(means(held), means(driver.strategy._state), atol=1e-10)
+    assert not driver.exchanges.needs_rebuild
+    held = copy.deepcopy(driver.rule)
+    driver.rebuild()  # Sums the means afresh from each client's committed state.
+    assert not driver.exchanges.misses
+    np.testing.assert_allclose(means(held), means(driver.rule), atol=1e-10)
 
 
 def test_a_repeated_request_gets_the_same_reply_without_more_work():
@@ -154,7 +160,7 @@ def test_a_repeated_request_gets_the_same_reply_without_more_work():
     operators = [lambda x: calls.append(1) or x - len(calls)]
     grid = HostileGrid(operators, lambda node: "sound")
     driver = start(make("FedOG"), grid, operators).driver
-    [message] = driver.configure(1)
+    [message] = driver.exchanges.transport.messages(driver.configure(1))
     first, work = decode(grid.call(message).content), len(calls)
     np.testing.assert_equal(decode(grid.call(message).content), first)
     assert len(calls) == work

@@ -9,10 +9,7 @@ from fedroot.problems import Affine
 from fedroot.server._engines.local import LocalGrid
 from fedroot.server._run.loop import Run
 from fedroot.server._run.scoring import direct_scorer
-from fedroot.strategies import FedNewton
-from fedroot.strategies._driver import Driver
-from fedroot.strategies._exchange import Patience
-from fedroot.strategies._federation import Federation
+from fedroot.strategies import Driver, Exchanges, FedNewton, GridTransport, Patience
 from tests.strategies.awkward import Case
 from tests.strategies.test_faults import FATES, HostileGrid
 
@@ -20,7 +17,10 @@ CASE = Case(*load_wine(return_X_y=True), 3, l1=1e-3)
 
 
 def prepare(grid, operators, strategy):
-    return Run(Driver(strategy, Federation(grid, Patience(misses=60))), direct_scorer(operators))
+    return Run(
+        Driver(strategy, Exchanges(GridTransport(grid), Patience(misses=60))),
+        direct_scorer(operators),
+    )
 
 
 def assert_exact(x):
@@ -64,6 +64,6 @@ def test_the_servers_state_does_not_grow_with_the_clients():
         run = prepare(LocalGrid(operators), operators, FedNewton())
         run.begin(np.zeros(20))
         run.advance(5)
-        return len(pack(run.driver.snapshot()["state"]))
+        return len(pack(run.driver.snapshot()["rule"]))
 
     assert size(100) <= size(5) + 64

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedroot import InputError
-from fedroot.strategies._sampling import Sampler, ShuffleSampler, WeightedSampler
+from fedroot.strategies._runtime.sampling import Sampler, ShuffleSampler, WeightedSampler
 
 SETTINGS = {"n": st.integers(1, 25), "fraction": st.floats(0.01, 1), "seed": st.integers(0, 99)}
 

@@ -1,0 +1,4 @@
+"""Measurements of a client's operator, from which a strategy is chosen and its steps are set."""
+
+from fedroot.clients._probes.lipschitz import estimate as estimate_lipschitz
+from fedroot.clients._probes.queries import Queries

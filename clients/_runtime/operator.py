@@ -1,0 +1,176 @@
+"""A user's operator as the algorithms see it: on flat vectors, with every result checked."""
+
+import copy
+import sys
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from fedroot._errors import NotFiniteError, OperatorError
+from fedroot._types import Array, Indexes, Operator, Payload
+
+# For an operator that has only a resolvent J, (x − J(x, t))/t at this t stands in for a value.
+_SHORT_STEP = 1e-6
+_DOMAIN_HINT = (
+    " at a point with entries of 0 or less. If it is undefined there, clip its argument, "
+    "as in np.maximum(x, 1e-12): clients also visit points outside T's constraint"
+)
+
+
+class CheckedOperator:
+    """G_i as a client half gets it. Call it as `G(x)`; all its vectors are flat.
+
+    It has a `resolvent` even if the operator has none. `rows`, `batch` and `weight` serve
+    minibatch methods, and `has(name)` tells whether there is a `jacobian` or an `objective`.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        shape: tuple[int, ...] | None = None,
+        memory: Payload | None = None,
+    ) -> None:
+        self.operator: Any = operator
+        self._shape = shape  # That the user's operator takes, if it is not flat.
+        self._memory = memory  # Where a built-in resolvent leaves hints for its next call.
+        self._known: tuple[Array, Array] | None = None
+        self.dtype = _precision(operator)
+
+    @property
+    def rows(self) -> int:
+        """The rows that `batch` can draw from, or 0 without minibatches."""
+        return int(getattr(self.operator, "rows", 0)) if self.has("batch") else 0
+
+    @property
+    def weight(self) -> float:
+        """This client's share of all rows, times the number of clients."""
+        weight = getattr(self.operator, "weight", 1.0)
+        return float(weight) if isinstance(weight, (int, float, np.number)) and weight > 0 else 1.0
+
+    def has(self, method: str) -> bool:
+        return callable(getattr(self.operator, method, None))
+
+    def traits(self) -> Payload:
+        """What the server needs to know to accept or choose a strategy."""
+        monotone = getattr(self.operator, "monotone", None)
+        return {
+            "resolvent": self.has("resolvent"),
+            "jacobian": self.has("jacobian"),
+            "objective": self.has("objective"),
+            # A torch.nn.Module has a method of that name, which means something else.
+            "buffers": self.has("buffers") and not self.has("named_buffers"),
+            "symmetric": bool(getattr(self.operator, "symmetric", False)),
+            "set_valued": not callable(self.operator)
+            or bool(getattr(self.operator, "set_valued", False)),
+            "monotone": bool(monotone),
+            "nonmonotone": monotone is not None and not monotone,
+            "rows": self.rows,
+            "dtypes": {self.dtype.name: 1},
+        }
+
+    def knowing(self, x: Array, value: Array) -> Self:
+        """This operator, but without a second call for the very array x, whose value is known."""
+        known = copy.copy(self)
+        known._known = x, value
+        return known
+
+    def __call__(self, x: Array) -> Array:
+        if self._known is not None and x is self._known[0]:
+            return self._known[1]
+        if not callable(self.operator):
+            return (x - self.resolvent(x, _SHORT_STEP)) / _SHORT_STEP
+        return self._vector("operator", self.operator, x)
+
+    def batch(self, x: Array, indexes: Indexes) -> Array:
+        """An unbiased estimate of G(x) from some rows."""
+        return self._vector("operator's minibatch", self.operator.batch, x, indexes)
+
+    def resolvents(self, step: float, start: Array) -> Callable[[Array], Array]:
+        """v ↦ (I + step·G)⁻¹v, for a few points close together. `start` is a guess of the answers.
+
+        An inexact resolvent begins each search at `start`, so that its errors cancel in a
+        difference. An exact one begins at its last answer, which is nearer.
+        """
+
+        def resolve(v: Array) -> Array:
+            nonlocal start
+            answer = self.resolvent(v, step, start)
+            start = answer if self.has("_resolvent_with") else start
+            return answer
+
+        return resolve
+
+    def resolvent(self, v: Array, step: float, start: Array | None = None) -> Array:
+        """(I + step·G)⁻¹v. `start` is a guess of the answer."""
+        memory = self._memory
+        if start is not None and memory is not None and self.has("_resolvent_with"):
+            return self._vector("resolvent", self.operator._resolvent_with, v, step, start, memory)
+        if start is not None and self.has("resolvent_from"):
+            return self._vector(
+                "resolvent", self.operator.resolvent_from, v, step, self._own(start)
+            )
+        if self.has("resolvent"):
+            return self._vector("resolvent", self.operator.resolvent, v, step)
+        from fedroot.problems._numerical import resolve
+
+        return resolve(self if self.has("jacobian") else self.__call__, v, step, start)
+
+    def jacobian(self, x: Array) -> Array:
+        def dense(point: Array) -> Array:
+            matrix = self.operator.jacobian(point)
+            return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+        return self._call("Jacobian", (x.size, x.size), dense, x)
+
+    def objective(self, x: Array) -> float:
+        return float(self._call("objective", (), self.operator.objective, x))
+
+    def buffers(self, x: Array) -> dict[str, Array]:
+        try:
+            buffers = self.operator.buffers(self._own(x))
+            return {name: np.asarray(value, dtype=self.dtype) for name, value in buffers.items()}
+        except Exception as error:
+            raise OperatorError(f"its buffers raised {type(error).__name__}: {error}") from error
+
+    def _own(self, x: Array) -> Array:
+        """A copy for the user's code, which may write to it."""
+        own = np.array(x, dtype=self.dtype)
+        return own if self._shape is None else own.reshape(self._shape)
+
+    def _vector(self, what: str, function: Callable[..., Any], x: Array, *rest: Any) -> Array:
+        shape = x.shape if self._shape is None else self._shape
+        return self._call(what, shape, function, x, *rest).ravel()
+
+    def _call(
+        self, what: str, shape: tuple[int, ...], function: Callable[..., Any], x: Array, *rest: Any
+    ) -> Array:
+        try:
+            value = function(self._own(x), *rest)
+        except Exception as error:
+            raise OperatorError(f"its {what} raised {type(error).__name__}: {error}") from error
+        try:
+            array = np.asarray(value)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise OperatorError(f"its {what} returned no array of numbers: {error}") from error
+        if array.dtype.kind not in "fiu":
+            kind = array.dtype if isinstance(value, np.ndarray) else type(value).__name__
+            raise OperatorError(f"its {what} returned {kind} instead of real numbers")
+        if array.shape != shape:
+            raise OperatorError(f"its {what} returned shape {array.shape} instead of {shape}")
+        if not np.isfinite(array).all():
+            size = float(np.abs(x).max()) if np.isfinite(x).all() else sys.float_info.max
+            hint = _DOMAIN_HINT if what == "operator" and x.min() <= 0 else ""
+            message = f"its {what} returned NaN or infinity{hint}"
+            raise NotFiniteError(message, size, pole=not np.isnan(array).any())
+        # A copy, since the user's code may reuse its output buffer.
+        return array.astype(self.dtype)
+
+
+def _precision(operator: Operator) -> np.dtype:
+    """The operator's `dtype` if that is one of NumPy's floats. Integers would truncate x."""
+    try:
+        dtype = np.dtype(getattr(operator, "dtype", np.float64))
+    except TypeError:
+        return np.dtype(np.float64)
+    return dtype if dtype.kind == "f" else np.dtype(np.float64)

@@ -1,0 +1,61 @@
+"""The messages of the built-in algorithms, in one file for each."""
+
+from fedroot._wire.messages.baselines import (
+    ControlVariate,
+    LocalSteps,
+    Move,
+    ScaffoldMove,
+    ScaffoldSetup,
+    ScaffoldStep,
+    Shares,
+    Sizes,
+    Survey,
+    WeighShares,
+)
+from fedroot._wire.messages.douglas_rachford import (
+    AcFedDRChange,
+    AcFedDRSetup,
+    AcFedDRShare,
+    AcFedDRStep,
+    EpochSetup,
+    EpochStep,
+    FedDRChange,
+    FedDRSetup,
+    FedDRShare,
+    FedDRStep,
+    GapChange,
+    MeasureSecant,
+    Movement,
+    Secant,
+    TallyGap,
+)
+from fedroot._wire.messages.fedog import (
+    ControlledStep,
+    FedOGChange,
+    FedOGSetup,
+    FedOGShare,
+    FedOGStep,
+    Slopes,
+    ValueSetup,
+    ValueShare,
+)
+from fedroot._wire.messages.newton import (
+    AffineModel,
+    ModelChange,
+    NewtonSetup,
+    NewtonStep,
+    ProbeSegment,
+    SegmentSlopes,
+)
+from fedroot._wire.messages.queries import (
+    Buffers,
+    Describe,
+    EstimateLipschitz,
+    Evaluate,
+    Evaluation,
+    GatherBuffers,
+    Lipschitz,
+    ProbeMonotonicity,
+    TraitCounts,
+    Violations,
+)

@@ -1,0 +1,60 @@
+"""Questions about a client's operator, which belong to no algorithm."""
+
+from fedroot._types import Array
+from fedroot._wire.totals import Largest
+from fedroot.messages import Query, Reply
+
+
+class TraitCounts(Reply):
+    """How many operators have each trait. See `Traits` for their meaning."""
+
+    resolvent: int
+    jacobian: int
+    objective: int
+    buffers: int
+    symmetric: int
+    monotone: int
+    nonmonotone: int
+    set_valued: int
+    rows: int
+    dtypes: dict[str, int]
+
+
+class Describe(Query[TraitCounts]):
+    pass
+
+
+class Evaluation(Reply):
+    value: Array  # G_i x
+    size: float  # ‖G_i x‖
+    objective: float | None
+
+
+class Evaluate(Query[Evaluation]):
+    x: Array
+
+
+class Lipschitz(Reply):
+    largest: Largest
+
+
+class EstimateLipschitz(Query[Lipschitz]):
+    x: Array
+
+
+class Violations(Reply):
+    count: int
+
+
+class ProbeMonotonicity(Query[Violations]):
+    x: Array
+
+
+class Buffers(Reply):
+    """Statistics that are averaged and not optimised, times the client's weight."""
+
+    buffer: dict[str, Array]
+
+
+class GatherBuffers(Query[Buffers]):
+    x: Array

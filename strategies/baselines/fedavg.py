@@ -1,0 +1,97 @@
+"""FedAvg, the server's half: clients take local steps from x, and the server averages."""
+
+from typing import Any, ClassVar, Unpack
+
+from fedroot import _checks, _local_steps
+from fedroot._schema import stored
+from fedroot._types import Array
+from fedroot._wire import LocalSteps, Move
+from fedroot.strategies._adaptation import Decay
+from fedroot.strategies._runtime import Federation, Rule
+from fedroot.strategies.base import Options, Strategy
+from fedroot.strategies.baselines.survey import MOST_STRETCH, survey
+
+
+@stored("fedavg", "x lr epochs batch_size mean_steps divisor mu")
+class FedAvgRule(Rule):
+    x: Array
+    lr: float
+    epochs: int
+    batch_size: int
+    mean_steps: float
+    divisor: float
+    mu: float | None = None  # FedProx's.
+
+    def request(self, federation: Federation) -> LocalSteps:
+        return LocalSteps(**self.local_run(federation))
+
+    def update(self, total: Move, count: int, federation: Federation) -> None:
+        self.x = federation.resolvent(*self.average(total, count, federation))
+
+    def local_run(self, federation: Federation) -> dict[str, Any]:
+        """The fields of a request that describe the clients' local steps."""
+        plan = {"x": self.x, "mu": 0.0, "mean_steps": self.mean_steps}
+        return plan | self.parameters() | {"seed": federation.seed, "round": federation.round}
+
+    def horizon(self) -> float:
+        """A client with the mean number of steps moves by about −horizon·G_i(x) / weight_i."""
+        return _local_steps.horizon(self.lr, self.mean_steps, self.mean_steps, self.mu or 0.0)
+
+    def average(self, total: Move, count: int, federation: Federation) -> tuple[Array, float]:
+        """The averaged point, and the h for which it is x − h·G(x) on average, to first order.
+
+        The sum is divided by a constant: a cohort's own total would favour small and rare clients.
+        """
+        stretch = total.share / self.divisor
+        # Those who answered stand in for those who did not, as far as that is stable.
+        stretch = max(stretch, min(MOST_STRETCH, stretch * federation.cohort_size / count))
+        average = self.x + stretch / total.share * total.dy
+        return average, self.horizon() * federation.n / self.divisor
+
+    def parameters(self) -> dict[str, Any]:
+        named = {"lr": self.lr, "epochs": self.epochs, "batch_size": self.batch_size, "mu": self.mu}
+        return {name: value for name, value in named.items() if value is not None}
+
+
+class LocalStrategy(Strategy):
+    """The options and the set-up that FedAvg, FedProx and SCAFFOLD share."""
+
+    step_parameter = "lr"
+    # A default step starts with lr·K·L ≤ _reach, and each turn counts _decay times its size.
+    _reach: ClassVar[float] = 60.0
+    _decay: ClassVar[float] = 1.0
+
+    def __init__(
+        self,
+        *,
+        lr: float | None = None,
+        epochs: int = 5,
+        batch_size: int = 32,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(**options)
+        self._lr = _checks.optional("lr", lr, above=0)
+        self._epochs = _checks.whole("epochs", epochs, least=1)
+        self._batch_size = _checks.whole("batch_size", batch_size, least=1)
+
+    def begin(self, x0: Array, federation: Federation) -> Rule:
+        found = survey(x0, federation, self._lr, self._epochs, self._batch_size, self._reach)
+        rule = self._rule(x=x0, epochs=self._epochs, batch_size=self._batch_size, **found._asdict())
+        return rule if self._lr else Decay(rule=rule, first_lr=rule.lr, speed=self._decay)
+
+    def _rule(self, **fields: Any) -> FedAvgRule:
+        return FedAvgRule(**fields)
+
+
+class FedAvg(LocalStrategy):
+    """Federated averaging: local minibatch steps, then a weighted average.
+
+    A sampled client repeats y ← y − lr·g_i(y) from y = x, for `epochs` passes over its rows in
+    minibatches of `batch_size`. On a game that is local descent-ascent. The server averages the
+    y's and applies the resolvent of T. A given `lr` is constant; by default it starts from the
+    clients' Lipschitz constants and decays. McMahan et al., arXiv 1602.05629.
+
+    >>> strategy = FedAvg(lr=0.1, epochs=5, batch_size=32)
+    """
+
+    name = "fedavg"

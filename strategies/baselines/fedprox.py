@@ -1,0 +1,44 @@
+"""FedProx, the server's half."""
+
+from typing import Any, Unpack
+
+from fedroot import _checks
+from fedroot._errors import InputError
+from fedroot.strategies.base import Options
+from fedroot.strategies.baselines.fedavg import FedAvgRule, LocalStrategy
+
+
+class FedProx(LocalStrategy):
+    """FedAvg with a proximal term, which holds each client near the server's x.
+
+    A local step is y ← y − lr·(g_i(y) + μ(y − x)). By default μ = 0.1/(lr·K), for K steps a round.
+    The other parameters are FedAvg's. Li et al., arXiv 1812.06127.
+
+    >>> strategy = FedProx(lr=0.1, mu=0.01)
+    """
+
+    name = "fedprox"
+
+    def __init__(
+        self,
+        *,
+        lr: float | None = None,
+        mu: float | None = None,
+        epochs: int = 5,
+        batch_size: int = 32,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(lr=lr, epochs=epochs, batch_size=batch_size, **options)
+        self._mu = _checks.optional("mu", mu, least=0)
+        if self._lr and self._mu and self._lr * self._mu > 1:
+            raise InputError(
+                f"lr·mu is {self._lr * self._mu:g}, and above 1 the proximal term overshoots. "
+                "Lower lr or mu."
+            )
+
+    def _rule(self, **fields: Any) -> FedAvgRule:
+        rule = FedAvgRule(**fields)
+        rule.mu = 0.1 / (rule.lr * rule.mean_steps) if self._mu is None else self._mu
+        if self._lr is None:
+            rule.lr /= 1 + rule.lr * rule.mu
+        return rule
