@@ -60,7 +60,7 @@ class Handler(NamedTuple):
 
 def handlers(halves: Iterable[type[Client]]) -> dict[str, Handler]:
     """Which method answers each verb. A later half overrides an earlier one."""
-    table = {}
+    table: dict[str, Handler] = {}
     for half in halves:
         if not (isinstance(half, type) and issubclass(half, Client)):
             raise InputError(f"A client half must be a subclass of Client, not {half!r}.")

@@ -29,7 +29,6 @@ from fedroot.strategies import (
     FedAvg,
     FedOG,
     GridTransport,
-    Patience,
     Strategy,
 )
 
@@ -63,7 +62,7 @@ def timed_rounds(
     strategy: Strategy, x0: Array, clients: int, rounds: int, grid: Grid
 ) -> tuple[list[float], Array]:
     """The seconds of each round after the set-up, and the last point."""
-    driver = Driver(strategy, Exchanges(GridTransport(grid), Patience(nodes=clients)))
+    driver = Driver(strategy, Exchanges(GridTransport(grid, nodes=clients)))
     driver.start(x0)
     seconds = []
     for number in range(1, rounds + 1):

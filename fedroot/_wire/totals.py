@@ -15,7 +15,7 @@ from fedroot._errors import OperatorError
 from fedroot._types import Payload
 from fedroot._wire.nesting import layers, own_fields, reply_classes, unflatten
 from fedroot._wire.records import is_finite
-from fedroot.messages import Reply, Request
+from fedroot.messages import Request
 
 # A number from 0 whose total is the clients' largest. That needs no single reply either: it can be
 # read from a sum of counts in logarithmic bins. In a round it is rounded up to the edge of its bin.
@@ -59,8 +59,8 @@ class Form:
                 continue
             if not _is_numeric(value := reply.get(key)):
                 return f"its reply has no {key}"
-            if getattr(value, "shape", ()) != shape:
-                return f"its reply's {key} has shape {np.shape(value)} instead of {shape}"
+            if (found := getattr(value, "shape", ())) != shape:
+                return f"its reply's {key} has shape {found} instead of {shape}"
         for key in reply if self.dicts else ():
             if key.startswith(self.dicts) and not _is_numeric(reply[key]):
                 return f"its reply's {key} is not a number"
@@ -131,8 +131,8 @@ class _Field(NamedTuple):
 
 
 @cache
-def _field(reply: type[Reply], name: str) -> _Field:
-    hint, optional = reply._hints[name], False
+def _field(hint: Any) -> _Field:
+    optional = False
     if typing.get_origin(hint) in (typing.Union, UnionType):
         optional = NoneType in typing.get_args(hint)
         hint = typing.get_args(hint)[0]
@@ -152,7 +152,7 @@ def form_of(request: Request[Any], dimension: int) -> Form:
     ):
         given = layer.shapes(dimension)
         for key, name in own_fields(reply, depth):
-            kind, optional = _field(reply, name)
+            kind, optional = _field(reply._hints[name])
             if kind == "dict":
                 dicts.append(f"{key}:")
                 continue

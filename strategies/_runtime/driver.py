@@ -185,7 +185,7 @@ class Driver:
             exchanges.common["shape"] = json.dumps(self.x0.shape)
 
 
-def _subclasses(kind: type) -> Iterator[type]:
+def _subclasses(kind: Any) -> Iterator[type]:
     for child in kind.__subclasses__():
         yield child
         yield from _subclasses(child)

@@ -81,7 +81,7 @@ class Exchanges:
         sources = {"p": self.probability, "client": int, "ack": self.acks.item}
         for name in sorted(wanted):
             for client, numbers in own.items():
-                numbers[name] = sources[name](client)  # type: ignore[operator]
+                numbers[name] = sources[name](client)
         shared = {**self.common, **flatten(request), "verb": verb_of(request)}
         return self._open(shared, own, form_of(request, self.dimension), message_type, in_round)
 

@@ -102,7 +102,7 @@ class GridTransport(Transport):
         self, nodes: Sequence[int], round_number: int, timeout: float | None
     ) -> dict[int, Payload]:
         """Ask nodes who they are."""
-        hellos = {}
+        hellos: dict[int, Payload] = {}
         for first in range(0, len(nodes), _GREETED_AT_ONCE):
             asked: dict[int, Payload] = {n: {} for n in nodes[first : first + _GREETED_AT_ONCE]}
             self._greetings += 1
