@@ -63,13 +63,10 @@ def read_new(where: str | Path, preparation: Preparation) -> Rows:
     }
     known[site_at] = set(map(fold, preparation.rows))
     used = features if target is None else [*features, target]
+    sheet.kinds = _kinds_in_training(sheet, features, target, layout, preparation)
     sheet = _declare(sheet, preparation, used)
-    declared = {position for position, j in enumerate(features) if j in sheet.kinds}
-    # A bound such as "> 89" needs no numbers beside it where the model knows a column of numbers.
-    numeric = (j for j, c in zip(features, layout.columns, strict=True) if c.mean is not None)
-    sheet.kinds = dict.fromkeys(numeric, "number") | sheet.kinds
     rows = select(sheet, features, target, site_at, carried, known)
-    _check_kinds(rows, layout, declared)
+    _check_kinds(rows, layout, {d.column for d in preparation.declarations if d.option == "kind"})
     _warn_of_odd_numbers(rows, layout, preparation)
     if sheet.blank:
         rows.source.notes.append(
@@ -80,6 +77,26 @@ def read_new(where: str | Path, preparation: Preparation) -> Rows:
     if gaps := int(np.isnan(rows.numbers).sum()) - worded:
         rows.source.notes.append(f"{where}: filled {counted(gaps, 'empty cell')} as in training.")
     return rows
+
+
+def _kinds_in_training(
+    sheet: Sheet,
+    features: list[int],
+    target: int | None,
+    layout: TableLayout,
+    preparation: Preparation,
+) -> dict[int, str]:
+    """The kinds by which a bound such as "> 89" or a labelled code is read as in training."""
+    numeric = {
+        j: column.mean is not None for j, column in zip(features, layout.columns, strict=True)
+    }
+    if target in sheet.labelled:
+        numeric[target] = not any(isinstance(label, str) for label in preparation.classes)
+    return {
+        j: "number" if is_numeric else "category"
+        for j, is_numeric in numeric.items()
+        if is_numeric or j in sheet.labelled
+    }
 
 
 def _declare(sheet: Sheet, preparation: Preparation, used: list[int]) -> Sheet:
@@ -115,14 +132,14 @@ def _names_by_position(sheet: Sheet, preparation: Preparation, layout: TableLayo
     return names
 
 
-def _check_kinds(rows: Rows, layout: TableLayout, declared: set[int]) -> None:
+def _check_kinds(rows: Rows, layout: TableLayout, declared: set[str]) -> None:
     """Refuse a column of another kind than in training, which would be lost whole."""
     for j, column in enumerate(layout.columns):
         words = int((rows.words[j].codes >= 0).sum()) if j in rows.words else 0
         numbers = int((~np.isnan(rows.numbers[:, j])).sum())
         if column.mean is None and numbers > max(2, words):
             found, expected = "numbers", f"words such as {listing(column.categories, 3)}"
-        elif not column.categories and j not in declared and words > max(2, numbers):
+        elif not column.categories and column.name not in declared and words > max(2, numbers):
             found, expected = "words", "numbers"
         else:
             continue

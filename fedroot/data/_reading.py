@@ -55,7 +55,7 @@ def labelled(rows: Rows) -> Rows:
 def _keep(rows: Rows, good: np.ndarray, what: str) -> Rows:
     source = rows.source
     if not good.any():
-        raise InputError(f"{source.origin}: no row has a {what}.")
+        raise InputError("\n".join([f"{source.origin}: no row has a {what}.", *source.warnings]))
     if good.all():
         return rows
     source.warnings.append(

@@ -26,6 +26,22 @@ class Source:
 
 
 @dataclass
+class Labelled:
+    """A column's codes, and the labels that its file has for some or all of them."""
+
+    codes: Any
+    labels: dict[Any, str]
+    doubt: str = ""  # a warning for the case that the codes are used as they are
+
+    def words(self) -> Any:
+        """Each cell's label, or else its code as text."""
+        words = [
+            self.labels.get(code, code) if code == code else "" for code in self.codes.tolist()
+        ]
+        return np.array(words, dtype=np.dtypes.StringDType())
+
+
+@dataclass
 class Sheet:
     """A file's columns, each an array of text or of numbers, before they have roles."""
 
@@ -38,6 +54,7 @@ class Sheet:
     # The column of labels in a format that sets one apart; empty if this file lacks it.
     target: str | None = None
     blank: list[int] = field(default_factory=list)  # the lines of empty rows inside the table
+    labelled: dict[int, Labelled] = field(default_factory=dict)  # the columns with value labels
     # What `declare` found: each column's kind, and the keys of its words that look like no value.
     kinds: dict[int, str] = field(default_factory=dict)
     words: dict[int, set[str]] = field(default_factory=dict)
@@ -87,6 +104,7 @@ class Target:
     numbers: Array
     words: Words
     padded: dict[float, str] = field(default_factory=dict)  # numbers written like "007"
+    order: list[str] = field(default_factory=list)  # value labels, in the order of their codes
 
     @classmethod
     def of_numbers(cls, name: str, numbers: Array) -> "Target":

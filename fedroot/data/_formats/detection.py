@@ -10,6 +10,7 @@ from fedroot._errors import InputError
 from fedroot.data._formats import arrays, named
 from fedroot.data._formats.delimited import read_delimited
 from fedroot.data._formats.files import (
+    FORMATS,
     find_encoding,
     open_text,
     plain_name,
@@ -18,6 +19,7 @@ from fedroot.data._formats.files import (
 )
 from fedroot.data._formats.libsvm import looks_like_libsvm, read_libsvm
 from fedroot.data._formats.parquet import read_parquet
+from fedroot.data._formats.statistical import read_statistical, statistical_format
 from fedroot.data._formats.workbook import read_workbook
 from fedroot.data._rows import Rows, Sheet, Source
 from fedroot.data._tables import without_footer
@@ -25,12 +27,22 @@ from fedroot.data._text import fold, listing, quote, tidy
 
 _NOT_DATA = {".md", ".rst", ".pdf", ".doc", ".docx", ".html", ".json", ".jsonl", ".xml", ".toml"}
 _NOT_DATA |= {".yaml", ".yml", ".ini", ".db", ".log", ".names", ".py", ".ipynb", ".png", ".jpg"}
-_NOT_DATA |= {".tar", ".tgz", ".pkl", ".pickle", ".npy", ".arff"}
+_NOT_DATA |= {
+    ".tar",
+    ".tgz",
+    ".pkl",
+    ".pickle",
+    ".npy",
+    ".arff",
+    ".sas7bcat",
+    ".sas",
+    ".do",
+    ".sps",
+}
 _BACKUPS = (".bak", ".old", ".orig", ".tmp", "~")
 _MARKUP = re.compile(r'\s*(?:<(?:!doctype|html|table|\?xml)\b|\[?\s*\{\s*")', re.IGNORECASE)
 # Western words have few accents in a row, and Windows-1252 leaves five bytes unused.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
-_FORMATS = "CSV, TSV, Excel, Parquet, NPZ, LIBSVM or IDX"
 
 
 def read_file(
@@ -55,10 +67,12 @@ def read_file(
         return arrays.read_npz(origin, content, target, site)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return without_footer(read_workbook(origin, content, hints), categories)
+    if found := statistical_format(content):
+        return read_statistical(origin, path, content, *found)
     if arrays.is_idx(content):
         return arrays.read_idx(path, content)
     if suffix in _NOT_DATA:
-        raise InputError(f"{origin}: {suffix} files are not read. Give a {_FORMATS} file.")
+        raise InputError(f"{origin}: {suffix} files are not read. Give a {FORMATS} file.")
     source, encoding = Source(origin), find_encoding(content, origin)
     if encoding == "cp1252" and _NOT_WESTERN.search(content):
         source.warnings.append(
@@ -70,7 +84,7 @@ def read_file(
     text = open_text(content, encoding)
     start = text.readlines(2**16) + text.readlines(1) + text.readlines(1) or [""]
     if _MARKUP.match("".join(start[:5])):
-        raise InputError(f"{origin} holds HTML, XML or JSON. Give a {_FORMATS} file.")
+        raise InputError(f"{origin} holds HTML, XML or JSON. Give a {FORMATS} file.")
     if suffix in (".svm", ".libsvm", ".svmlight") or looks_like_libsvm(start, not columns):
         return read_libsvm(source, chain(start, text))
     return without_footer(
@@ -104,7 +118,7 @@ def find_files(source: str, notes: list[str]) -> dict[str, str | Path]:
         elif path not in labels:
             paths.append(path)
     if not paths:
-        raise InputError(f"{folder} holds no {_FORMATS} file. It needs one for each client.")
+        raise InputError(f"{folder} holds no {FORMATS} file. It needs one for each client.")
     files: dict[str, Path] = {}
     for path in paths:
         name = plain_name(path)

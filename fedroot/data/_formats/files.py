@@ -16,6 +16,7 @@ from typing import IO, Any
 from fedroot._errors import InputError
 from fedroot.data import _limits as limits
 
+FORMATS = "CSV, TSV, Excel, Parquet, Stata, SPSS, SAS, NPZ, LIBSVM or IDX"
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ\x00": lzma} | {
     b"BZh%d" % level: bz2 for level in range(1, 10)
 }
@@ -125,10 +126,7 @@ def find_encoding(content: bytes, origin: str) -> str:
         return marked[0]
     controls = sum(byte < 9 or 13 < byte < 27 for byte in start)
     if controls > 2 + len(start) / 20:
-        raise InputError(
-            f"{origin} is not in a known format. "
-            "Give a CSV, TSV, Excel, Parquet, NPZ, LIBSVM or IDX file."
-        )
+        raise InputError(f"{origin} is not in a known format. Give a {FORMATS} file.")
     if _decodes(content, "utf-8"):
         return "utf-8"
     return "mixed" if _UTF8_LETTER.search(content) else "cp1252"

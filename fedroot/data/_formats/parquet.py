@@ -48,5 +48,11 @@ def _cells(column: Any) -> Any:
     kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
     if any(kind(column.type) for kind in kinds):
         return column.cast(pa.float64(), safe=False).to_numpy()
-    cells = (c.decode(errors="replace") if isinstance(c, bytes) else c for c in column.to_pylist())
+    try:
+        values = column.to_pylist()
+    except (OverflowError, ValueError, KeyError):  # a year past 9999, or an unknown time zone
+        if pa.types.is_timestamp(column.type):
+            column = column.cast(pa.timestamp(column.type.unit))
+        values = column.cast(pa.string()).to_pylist()
+    cells = (c.decode(errors="replace") if isinstance(c, bytes) else c for c in values)
     return np.array(["" if cell is None else str(cell).strip() for cell in cells], dtype=TEXT)

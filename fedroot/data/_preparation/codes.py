@@ -57,4 +57,4 @@ def _lies_apart(code: float, uses: int, others: Array, counts: Array) -> bool:
         return rows >= 10 and gap >= max(span, size / 2) and (uses >= 3 or not mostly_zero)
     if uses >= 3 and len(others) >= 10 and gap >= span / 5:
         return True
-    return gap >= max(span, size / 2)
+    return gap >= max(span, size * (0.5 if rows >= 5 else 0.8))

@@ -18,7 +18,7 @@ import numpy as np
 from fedroot._types import Array
 from fedroot.data._preparation.index_base import counts_from_one
 from fedroot.data._preparation.layouts import Column, SparseLayout
-from fedroot.data._preparation.magnitudes import Magnitude, contrast, in_other_units
+from fedroot.data._preparation.magnitudes import FEW, Magnitude, contrast, in_other_units
 from fedroot.data._preparation.preparation import Preparation
 from fedroot.data._text import as_option, fold, listing, name_keys, quote
 
@@ -160,6 +160,9 @@ def _units(own: Figures, pooled: Figures, preparation: Preparation) -> Iterator[
         mine, across = Magnitude.of_sums(*logs[:, k]), Magnitude.of_sums(*halves[1 - side, :, k])
         if not in_other_units(name, mine, across):
             continue
+        rest = Magnitude.of_sums(*halves[:, :, k].sum(axis=0) - logs[:, k])
+        if mine.cells < FEW and not in_other_units(name, mine, rest):
+            continue  # Tiny sites fall into the halves by chance, which narrows each half.
         squares, freedom = pooled["within"][1 - side, :, k]
         if freedom > 2.5 and across.spread**2 > 4 * squares / freedom:
             continue  # The other sites are not alike either, as in a column of latitudes.
@@ -200,7 +203,9 @@ def _own_categories(own: Figures, pooled: Figures, preparation: Preparation) -> 
         common = ~used & (shares >= max(0.1, 2 / cells.sum())) & (2 * users >= sites - 1)
         # Where every site has its own words, as for wards, no word is common to two others.
         replaced = (users[common] > 1).any() or (sites == 2 and alone.sum() == common.sum())
-        if not (replaced and cells[alone].sum() >= max(3, 0.1 * cells.sum())):
+        # A renamed category keeps about its share, and has too many cells to be absent by chance.
+        low, high = sorted([cells[alone].sum() / cells.sum(), shares[common].sum()])
+        if not (replaced and 3 * low >= high and low * min(cells.sum(), elsewhere.sum()) >= 4):
             # Several sites may share the other vocabulary.
             alike = users[used][0]
             two = (users == np.where(used, alike, sites - alike)).all() and used.mean() == 0.5

@@ -75,6 +75,8 @@ def summarise_target(rows: Rows, *, discreet: bool, fewest: int) -> dict[str, An
             if count >= max(fewest, 2 if discreet and isinstance(label, float) else 1)
         ]
 
+    named = {_key(label) for label, _ in labels or ()}
+
     def first(cells: np.ndarray) -> str | None:
         mixed = worded.any() and not worded.all()
         return f"{rows.source.unit} {rows.lines[cells][0]}" if mixed else None
@@ -85,6 +87,7 @@ def summarise_target(rows: Rows, *, discreet: bool, fewest: int) -> dict[str, An
         "words": int(worded.sum()),
         "first": {"numbers": first(~worded), "words": first(worded)},
         "labels": labels,
+        "order": [word for word in target.order if fold(word) in named],
         "personal": personal_kind(target.name, dict(words)),
     }
 
@@ -101,7 +104,7 @@ def agree_on_classes(
     if spec.conventions > 1:
         words = merge_answers(first["name"], (p for p in pairs if isinstance(p[0], str)), notes)
         pairs = [pair for pair in pairs if not isinstance(pair[0], str)] + words
-    counts = _merge(pairs)
+    counts = _in_order_of_codes(_merge(pairs), [target["order"] for target in targets.values()])
     classes = list(counts)
     worded = any(target["words"] for target in targets.values())
     if given == "least-squares" or (
@@ -180,6 +183,16 @@ def _merge(pairs: list[Any]) -> dict[Label, int]:
     merged = {written[key]: numbers[key] for key in sorted(numbers)}
     merged.update(usual_spellings(words).values())
     return merged
+
+
+def _in_order_of_codes(counts: dict[Label, int], orders: list[list[str]]) -> dict[Label, int]:
+    """Value labels keep their codes' order, so that 0 "Survived", 1 "Died" makes death positive."""
+    order = [fold(word) for word in max(orders, key=len)]
+    if {_key(label) for label in counts} != set(order):
+        return counts
+    return {
+        label: counts[label] for label in sorted(counts, key=lambda w: order.index(fold(str(w))))
+    }
 
 
 def _are_classes(counts: dict[Label, int], given: str | None) -> bool:

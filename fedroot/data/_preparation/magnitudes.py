@@ -11,6 +11,7 @@ import numpy as np
 
 from fedroot._types import Array
 
+FEW = 5  # Fewer numbers than this say little of their spread.
 # Smaller ratios than this also arise between populations, so they count only near a known factor:
 # miles, pounds, inches, body temperature in °F, feet, and calories or calcium in mmol/l.
 _ANY_RATIO = 5
@@ -44,8 +45,10 @@ def log_sums(numbers: Array) -> Array:
 
 def in_other_units(name: str, own: Magnitude, others: Magnitude) -> bool:
     """Whether the two hardly overlap, yet one is like the other times a constant."""
-    if not own.cells or others.cells < 5 or others.spread < 1e-6:
+    if not own.cells or others.cells < FEW or others.spread < 1e-6:
         return False
+    if own.cells < FEW and own.mean < others.mean and others.spread > 0.6:
+        return False  # Among numbers that vary so much, a few may be near zero.
     shift = abs(own.mean - others.mean)
     noise = math.sqrt(1 / own.cells + 1 / others.cells)
     if shift < max(own.spread, others.spread) * (2 + 5 * noise):

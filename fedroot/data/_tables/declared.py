@@ -19,7 +19,8 @@ def declare(
 ) -> Sheet:
     """The sheet with its missing codes emptied, and with the rest marked for `parse`.
 
-    A declaration that names no column holds for those that are `used`.
+    A declaration that names no column holds for those that are `used`. A declared kind comes
+    before one that the sheet has already, and decides between a column's codes and their labels.
     """
     used = list(used)
     codes: dict[int, list[str]] = {}
@@ -34,8 +35,17 @@ def declare(
             elif kinds.setdefault(j, values[0]) != values[0]:
                 raise InputError(f"--kind gives column {quote(sheet.names[j])} two kinds.")
     columns, emptied = list(sheet.columns), 0
+    kinds = sheet.kinds | kinds
+    for j, labelled in sheet.labelled.items():
+        if j in kinds:
+            columns[j] = labelled.words() if kinds[j] == "category" else labelled.codes
+        if labelled.doubt and j in used and j not in codes and kinds.get(j) != "category":
+            sheet.source.warnings.append(labelled.doubt)
     for j, own in codes.items():
-        if (coded := _holds(columns[j], own)).any():
+        coded = _holds(columns[j], own)
+        if j in sheet.labelled:
+            coded |= _holds(sheet.labelled[j].codes, own) | _holds(sheet.labelled[j].words(), own)
+        if coded.any():
             text = columns[j].dtype == TEXT
             columns[j] = columns[j].astype(TEXT if text else float)
             columns[j][coded] = "" if text else np.nan

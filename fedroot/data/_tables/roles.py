@@ -20,7 +20,7 @@ from fedroot.data._tables.cells import (
 from fedroot.data._tables.columns import find_columns, names_to_drop, no_such_column
 from fedroot.data._tables.declared import declare
 from fedroot.data._tables.header import TARGET_NAMES
-from fedroot.data._text import as_option, fold, listing, name_keys, quote
+from fedroot.data._text import as_option, fold, listing, name_keys, quote, tidy
 
 # No name, or the one that pandas gives to row labels that it saved and read again.
 _NAMELESS = re.compile(r"(?:Unnamed: 0(?:\.\d+)*)?")
@@ -142,9 +142,12 @@ def select(
             words[position] = found
     labels = None
     if target is not None:
-        values, found = parse(sheet, target, marks[target], known.get(target, ()))
+        values, found = parse(sheet, target, marks.get(target, "."), known.get(target, ()))
         found = found or Words(np.full(len(values), -1), [])
-        labels = Target(sheet.names[target], values, found, padded_numbers(sheet.columns[target]))
+        coded = sheet.labelled[target].labels if target in sheet.labelled else {}
+        order = [tidy(coded[code]) for code in sorted(c for c in coded if not isinstance(c, str))]
+        padded = padded_numbers(sheet.columns[target])
+        labels = Target(sheet.names[target], values, found, padded, order)
     sites = None
     if site is not None:
         sites = as_names(sheet.columns[site], {*known.get(site, ()), *sheet.words.get(site, ())})
