@@ -80,6 +80,9 @@ def test_percent_signs(tmp_path):
 
 
 DIFFERENCES = {
+    "few of the classes": lambda f: at(
+        f.assign(y=f.index % 10), "B", "y", lambda y: [0, 1, 9][y % 3]
+    ),
     "children": lambda f: at(
         at(f, "B", "age", lambda x: x // 4 - 5), "B", "weight", lambda x: (x - 35) * 0.7
     ),

@@ -55,7 +55,8 @@ def agree(summaries: Mapping[str, dict[str, Any]], spec: DataSpec) -> Preparatio
     rows, scale = sum(site["rows"] for site in sites.values()), first["scale"]
     parts = {where: site["features"] for where, site in sites.items()}
     layout: TableLayout | SparseLayout
-    standard, magnitudes, index_use = scale == "standard", {}, []
+    magnitudes: dict[str, Magnitude] = {}
+    standard, index_use = scale == "standard", []
     if (kind := first["features"]["kind"]) == "table":
         kinds = {column: values[0] for option, column, values in declarations if option == "kind"}
         layout, magnitudes = agree_on_table(

@@ -81,7 +81,7 @@ def disagreements(summary: Summary, pooled: Figures, preparation: Preparation) -
     """Warnings about one site, which the caller names. They quote only categories and codes."""
     own = figures(summary, preparation)
     return [
-        *_codes(summary),
+        *_codes(summary, preparation),
         *_units(own, pooled, preparation),
         *_other_codings(own, pooled, preparation),
         *_own_categories(own, pooled, preparation),
@@ -125,9 +125,13 @@ def _category_figures(part: Summary, preparation: Preparation) -> Iterator[Array
         yield np.array([cells, cells > 0, np.full(len(cells), cells.any())])
 
 
-def _codes(summary: Summary) -> Iterator[str]:
+def _codes(summary: Summary, preparation: Preparation) -> Iterator[str]:
     part, target = summary["features"], summary["target"]
-    found: dict[str, list[float]] = {target["name"]: target["codes"]}
+    found: dict[str, list[float]] = {}
+    # Among the classes 0 to 9, a site with only 0, 1 and 9 has no code.
+    numbers = [label for label in preparation.classes if isinstance(label, int)]
+    if not numbers or max(numbers) - min(numbers) >= len(numbers):
+        found[target["name"]] = target["codes"]
     for j, code in part.get("codes", ()):
         found.setdefault(part["names"][j], []).append(code)
     for name, codes in found.items():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedroot._errors import InputError
+from fedroot._models import default_problem, target_of
 from fedroot._types import Indexes
 from fedroot.data import _limits as limits
 from fedroot.data._preparation.personal import personal_kind
@@ -26,7 +27,6 @@ from fedroot.data._text import (
 Label = int | float | str
 # Whole numbers are taken for classes up to this many values; for a network, up to 0, …, 100.
 MOST_INFERRED, _MOST_FOR_NETWORK = 20, 100
-_TWO_CLASSES = ("logistic", "svm", "robust-logistic")
 
 
 def few(count: int, total: int) -> bool:
@@ -51,15 +51,15 @@ def summarise_target(rows: Rows, *, discreet: bool, fewest: int) -> dict[str, An
     distinct = len(values) + len(usual_spellings(words))
     repeats, whole = 2 * distinct <= len(rows), bool((values == np.round(values)).all())
     compact = whole and (len(values) == 0 or float(np.ptp(values)) <= _MOST_FOR_NETWORK)
-    if rows.problem == "least-squares":
+    if target_of(rows.problem) == "quantity":
         listed = False
-    elif rows.problem not in (None, "mlp") or len(values) == 0:
+    elif target_of(rows.problem) != "any" or len(values) == 0:
         small = distinct <= (MOST_INFERRED if whole else 2)
         listed = small or repeats or (compact and not words)
     else:
-        most = _MOST_FOR_NETWORK + 1 if rows.problem == "mlp" else MOST_INFERRED
+        most = _MOST_FOR_NETWORK + 1 if rows.problem else MOST_INFERRED
         listed = distinct <= 2 or (whole and len(values) <= most and (compact or repeats))
-    labels = None
+    labels: list[Any] | None = None
     if listed:
         limits.check("classes", distinct, rows.source.origin, "Check --target and --problem.")
         written = (
@@ -107,10 +107,13 @@ def agree_on_classes(
     counts = _in_order_of_codes(_merge(pairs), [target["order"] for target in targets.values()])
     classes = list(counts)
     worded = any(target["words"] for target in targets.values())
-    if given == "least-squares" or (
-        given in (None, "mlp") and not worded and (unlisted or not _are_classes(counts, given))
+    unnamed = sum(t["numbers"] + t["words"] for t in targets.values()) - sum(counts.values())
+    if unnamed and len(classes) == 1 and isinstance(classes[0], float) and not given:
+        unlisted = unlisted or [origin]  # Discreet sites left out the other values of a quantity.
+    if target_of(given) == "quantity" or (
+        target_of(given) == "any" and not worded and (unlisted or not _are_classes(counts, given))
     ):
-        problem = given or "least-squares"
+        problem = given or default_problem(0)
         why = "" if given else " (inferred; --problem softmax takes its values as classes)"
         notes.append(f"Target {name} is a quantity, so the problem is {problem}{why}.")
         return problem, []
@@ -120,9 +123,7 @@ def agree_on_classes(
             "classes. Check --target, or use --problem least-squares for a quantity."
         )
     where = f"{origin}: the" if len(targets) == 1 else "At every site, the"
-    if len(classes) < 2 and sum(counts.values()) < sum(
-        target["numbers"] + target["words"] for target in targets.values()
-    ):
+    if len(classes) < 2 and unnamed:
         raise InputError(
             f"The sites named fewer than two classes of the target {name}, as the others have too "
             "few rows at each site. Use a target with larger classes."
@@ -133,12 +134,12 @@ def agree_on_classes(
             "Learning needs at least two: check --target."
         )
     limits.check("classes", len(classes), f"Target {name}", "Check --target and --problem.")
-    if given in _TWO_CLASSES and len(classes) > 2:
+    if target_of(given) == "two classes" and len(classes) > 2:
         raise InputError(
             f"{where} target {name} has {len(classes)} classes ({listing(classes)}), but {given} "
             "needs two. Use --problem softmax, or recode the target."
         )
-    problem = given or ("logistic" if len(classes) == 2 else "softmax")
+    problem = given or default_problem(len(classes))
     notes.append(_describe(name, counts, problem, inferred=not given, worded=worded))
     notes += merged_spellings(first["name"], (p for p in pairs if isinstance(p[0], str)))
     _warn_of_odd_classes(name, targets, counts, warnings)
@@ -148,7 +149,7 @@ def agree_on_classes(
 def _check_kinds(targets: Mapping[str, dict[str, Any]], given: str | None) -> None:
     """Refuse words among numeric labels, or the reverse, unless both are plainly classes."""
     total = {kind: sum(t[kind] for t in targets.values()) for kind in ("words", "numbers")}
-    if given == "least-squares":
+    if target_of(given) == "quantity":
         odd = "words"
     elif all(total.values()):
         odd = min(total, key=total.__getitem__)
@@ -161,7 +162,7 @@ def _check_kinds(targets: Mapping[str, dict[str, Any]], given: str | None) -> No
     for site, target in targets.items():
         if target[odd]:
             place = ", ".join(filter(None, [site, target["first"][odd]]))
-            others = "least-squares needs" if given == "least-squares" else "its other labels are"
+            others = f"{given} needs" if target_of(given) == "quantity" else "its other labels are"
             raise InputError(
                 f"{place}: the target {quote(target['name'])} has {counted(target[odd], odd[:-1])}"
                 f", but {others} {'numbers' if odd == 'words' else 'words'}. "
@@ -202,7 +203,7 @@ def _are_classes(counts: dict[Label, int], given: str | None) -> bool:
     if not all(value.is_integer() for value in values) or 2 * len(values) > sum(counts.values()):
         return False
     numbering = values[0] in (0, 1) and values[-1] - values[0] + 1 == len(values)
-    return len(values) <= MOST_INFERRED or (given == "mlp" and numbering)
+    return len(values) <= MOST_INFERRED or (given is not None and numbering)
 
 
 def _describe(

@@ -76,7 +76,8 @@ class Preparation:
                 layout = TableLayout([Column(**column) for column in data["table"]["columns"]])
             else:
                 layout = SparseLayout(**data["sparse"])
-            fields = {key: data[key] for key in _PLAIN} | {"conventions": 1}
+            fields: dict[str, Any] = {key: data[key] for key in _PLAIN}
+            fields["conventions"] = 1
             if data["format"] > 1:
                 fields |= {
                     "conventions": data["conventions"],

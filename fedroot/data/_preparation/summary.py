@@ -1,7 +1,7 @@
 """What a site tells the server about its rows: counts, means, spreads and category names.
 
-No row or path is listed, nor the values of a numeric feature, nor those of a column whose words do not
-repeat, such as identifiers and free text.
+No row or path is listed, nor the values of a numeric feature, nor those of a column whose words
+do not repeat, such as identifiers and free text.
 """
 
 from collections.abc import Iterable
