@@ -11,7 +11,7 @@ import typer
 from fedroot._cli import _build
 from tests.conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 DOCUMENTED = [
     ".".join(("fedroot", *path.relative_to(ROOT).with_suffix("").parts))
