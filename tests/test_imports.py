@@ -42,7 +42,8 @@ def broken_rule(module, name):
         return "shows data to a strategy"
     if layer(module) == 0 and not within(module, *FLOWER) and within(name, *FLOWER):
         return "brings Flower into the mathematics"
-    if within(name, "flwr") and not within(name, *PUBLIC_FLOWER) and module != "fedroot._flower":
+    inner = within(name, "flwr") and not within(name, *PUBLIC_FLOWER)
+    if inner and not within(module, "fedroot._flower"):
         return "uses a non-public name of Flower"
     return None
 

@@ -16,7 +16,7 @@ from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, progress, say
 from fedroot._errors import InputError
 
 if TYPE_CHECKING:
-    from fedroot.server._deploy.control import Control
+    from fedroot.server._deploy.hosting.control import Control
     from fedroot.server._deploy.job import Order
     from fedroot.server._deploy.spool import Spool
     from fedroot.server._jobs.options import RunOptions
@@ -96,8 +96,8 @@ def submit(
 
     SERVER is the server's folder. Run this on the server's machine, while the server is started.
     """
-    from fedroot.server._deploy.control import Control
-    from fedroot.server._deploy.folders import ServerFolder, check_known
+    from fedroot.server._deploy.hosting.control import Control
+    from fedroot.server._deploy.hosting.folders import ServerFolder, check_known
 
     folder = ServerFolder.open(server)
     options = _options(str(folder.address), strategy, out, overwrite, table, held, model, schedule)
@@ -127,7 +127,7 @@ def rehearse(
 
     DATA is a folder with one file per site, or a file or a name to split as `fedroot run` does.
     """
-    from fedroot.server._deploy.rehearsal import rehearsal
+    from fedroot.server._deploy.hosting.rehearsal import rehearsal
 
     options = _options(source, strategy, out, overwrite, table, split, model, schedule)
     say("Starting a SuperLink and the SuperNodes on loopback.")
@@ -141,10 +141,10 @@ def rehearse(
 
 def resume_deployed(out: Path, without: Sequence[str] = (), **changes: Any) -> None:
     """`fedroot resume` for a deployed run. One that is still going is followed again."""
-    from fedroot.server._deploy.control import Control
-    from fedroot.server._deploy.folders import ServerFolder, check_known
+    from fedroot.server._deploy.hosting.control import Control
+    from fedroot.server._deploy.hosting.folders import ServerFolder, check_known
+    from fedroot.server._deploy.hosting.rehearsal import rehearsal
     from fedroot.server._deploy.job import Order
-    from fedroot.server._deploy.rehearsal import rehearsal
     from fedroot.server._deploy.spool import Spool
     from fedroot.server._jobs.job import stored_options
     from fedroot.server._storage.folder import RunFolder

@@ -22,8 +22,8 @@ def init(
     ] = None,
 ) -> None:
     """Write a folder for the server and one for each site, with certificates and keys."""
-    from fedroot.server._deploy import folders
-    from fedroot.server._deploy.address import Address
+    from fedroot.server._deploy.hosting import folders
+    from fedroot.server._deploy.hosting.address import Address
 
     server, made = folders.create(Address.parse(address), sites, out, own_key or ())
     typer.echo(f"Hand each site its folder, and keep the server's for {server.address}.\n")
@@ -46,20 +46,20 @@ def start(
     ] = None,
 ) -> None:
     """Run the server or a site from its folder, until Ctrl-C."""
-    from fedroot.server._deploy.address import Address
-    from fedroot.server._deploy.folders import ServerFolder, open_folder
-    from fedroot.server._deploy.processes import stop_on_signal
+    from fedroot.server._deploy.hosting.address import Address
+    from fedroot.server._deploy.hosting.folders import ServerFolder, open_folder
+    from fedroot.server._deploy.hosting.processes import stop_on_signal
 
     opened = open_folder(folder)
     with stop_on_signal() as stop:
         if isinstance(opened, ServerFolder):
-            from fedroot.server._deploy import superlink
+            from fedroot.server._deploy.hosting import superlink
 
             if data is not None:
                 raise InputError("The server holds no data. Give --data when starting a site.")
             superlink.serve(opened, stop, Address.parse(listen) if listen else None)
         else:
-            from fedroot.server._deploy import supernode
+            from fedroot.server._deploy.hosting import supernode
 
             if listen is not None:
                 raise InputError("A site only connects outward. --listen is for the server.")
@@ -68,8 +68,8 @@ def start(
 
 def status(server: Server) -> None:
     """Show which sites are connected. Run it on the server's machine."""
-    from fedroot.server._deploy.control import Control
-    from fedroot.server._deploy.folders import ServerFolder
+    from fedroot.server._deploy.hosting.control import Control
+    from fedroot.server._deploy.hosting.folders import ServerFolder
 
     folder = ServerFolder.open(server)
     control = Control(folder)
@@ -85,8 +85,8 @@ def keygen(
     replace: Annotated[bool, typer.Option("--replace", help="Replace the site's key.")] = False,
 ) -> None:
     """Make a site's key at the site, so that nobody else ever holds it."""
-    from fedroot.server._deploy.folders import SiteFolder
-    from fedroot.server._deploy.keys import fingerprint
+    from fedroot.server._deploy.hosting.folders import SiteFolder
+    from fedroot.server._deploy.hosting.keys import fingerprint
 
     folder = SiteFolder.open(site)
     public = folder.make_key(replace)
@@ -101,8 +101,8 @@ def admit(
     key: Annotated[Path, typer.Argument(help="The site.pub that the site sent.")],
 ) -> None:
     """Accept a site's own public key, in place of any earlier key."""
-    from fedroot.server._deploy.folders import ServerFolder
-    from fedroot.server._deploy.keys import fingerprint, parse_public_key
+    from fedroot.server._deploy.hosting.folders import ServerFolder
+    from fedroot.server._deploy.hosting.keys import fingerprint, parse_public_key
 
     folder = ServerFolder.open(server)
     if not key.is_file():
@@ -119,7 +119,7 @@ def add_site(
     own_key: Annotated[bool, typer.Option("--own-key", help="The site makes its key.")] = False,
 ) -> None:
     """Write a folder for one more site. It takes part from the next run on."""
-    from fedroot.server._deploy.folders import ServerFolder
+    from fedroot.server._deploy.hosting.folders import ServerFolder
 
     ServerFolder.open(server).add_site(name, out, own_key)
     _tell_site(name, out, own_key)
@@ -127,7 +127,7 @@ def add_site(
 
 def remove_site(server: Server, name: Name) -> None:
     """Shut a site out, also on a running server."""
-    from fedroot.server._deploy.folders import ServerFolder
+    from fedroot.server._deploy.hosting.folders import ServerFolder
 
     ServerFolder.open(server).remove_site(name)
     typer.echo(f"Removed {name}.")

@@ -31,6 +31,7 @@ class Fault(StrEnum):
     OVERFLOW = "overflow"  # The algorithm's own arithmetic did.
     UNPREPARED = "unprepared"  # A deployed site needs to be told again how to prepare its rows.
     REFUSED = "refused"  # A deployed site cannot use its file, its disk or this version.
+    WAITING = "waiting"  # A deployed site waits for its operator to approve the run.
 
 
 @lru_cache(maxsize=256)

@@ -6,6 +6,7 @@ For a few short vectors those calls cost more than the round's arithmetic.
 
 from contextlib import suppress
 
+import numpy as np
 from flwr.app import RecordDict
 
 from fedroot._packing import pack, unpack
@@ -17,11 +18,16 @@ LARGEST = 2**20  # Beyond this, Flower's chunks and its sharing of equal arrays 
 def wrap(content: RecordDict) -> RecordDict:
     """The content in a single record, unless it is large."""
     payload = decode(content)
-    return encode({"parcel": pack(payload)}) if count_bytes(payload) <= LARGEST else content
+    if count_bytes(payload) <= LARGEST:
+        return encode({"parcel": pack(payload)})
+    if count_bytes({k: v for k, v in payload.items() if not isinstance(v, np.ndarray)}) > LARGEST:
+        # Flower cuts only arrays into pieces, and the server takes no piece above 16 MiB.
+        return encode({"parcel": np.frombuffer(pack(payload), np.uint8)})
+    return content
 
 
 def unwrap(content: RecordDict) -> RecordDict:
     """Undo `wrap`. A damaged parcel stays as it is, and is then no answer to anything."""
     with suppress(ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
-        return encode(unpack(content.config_records["config"]["parcel"]))  # type: ignore[arg-type]
+        return encode(unpack(memoryview(decode(content)["parcel"])))
     return content

@@ -15,7 +15,7 @@ from fedroot.server._deploy.job import DeployedJob, Order
 from fedroot.server._deploy.sites import Sites
 from fedroot.server._deploy.spool import Spool
 
-GRACE_SECONDS = 10.0  # for the round under way to end, once the run is asked to stop
+GRACE_SECONDS = 3.0  # for the round under way to end, once the run is asked to stop
 
 app = ServerApp()
 
@@ -68,7 +68,13 @@ def _job(grid: Grid, spool: Spool, server: Path) -> DeployedJob:
         timeout = order.options.timeout
         assert timeout is not None, "a deployed run has a timeout"
         return Sites(
-            grid, order.sites, timeout=timeout, patience=order.patience, tell=tell, check=check
+            grid,
+            order.sites,
+            home=spool.home,
+            timeout=timeout,
+            patience=order.patience,
+            tell=tell,
+            check=check,
         )
 
     return DeployedJob(

@@ -5,19 +5,20 @@ import shlex
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fedroot._errors import ClientsGoneError, InputError
 from fedroot._types import Payload
-from fedroot._wire import Fault, Form, unwrap, wrap
+from fedroot._wire import Fault, Form
+from fedroot.server._deploy.delivery import Delivery
 from fedroot.strategies import Answers, Call, Exchanges, GridTransport, Patience, Roster
 
 logger = logging.getLogger("fedroot")
 
-POLL_SECONDS = 0.2
-RETRY_SECONDS = 2.0  # between requests to sites that the SuperLink knows to be away
+RETRY_SECONDS = 1.0  # between requests while every site that is asked is away, or awaits approval
 SLOW_SECONDS = 20.0  # after which the sites that have yet to answer are named
 FAILURES = 5  # A site that fails so many requests in a row is given up on, however quickly.
 
@@ -28,7 +29,7 @@ def _gone(cause: str, names: Iterable[object]) -> ClientsGoneError:
 
 
 class SiteTransport(GridTransport):
-    """Collects replies as they come, where Flower's own grid looks every three seconds.
+    """Knows the sites by the names under which the server registered their keys.
 
     `waiting(clients, seconds)` is called while those sites have not answered. It may raise.
     """
@@ -36,6 +37,7 @@ class SiteTransport(GridTransport):
     def __init__(
         self,
         grid: Grid,
+        home: Path,
         names: Sequence[str],
         patience: float,
         tell: Callable[[str], None],
@@ -45,6 +47,7 @@ class SiteTransport(GridTransport):
         self.jobs: dict[str, str] = {}  # What each site needs to prepare its rows.
         self.unprepared: set[int] = set()  # The sites that get their job with each request.
         self.metrics: dict[str, dict[str, float]] = {}  # Each site's, at the last evaluation.
+        self._delivery = Delivery(grid, home)
         super().__init__(grid)
 
     def messages(self, call: Call) -> list[Message]:
@@ -54,27 +57,19 @@ class SiteTransport(GridTransport):
 
     def deliver(self, messages: list[Message], timeout: float | None) -> Iterable[Message]:
         assert timeout is not None, "a deployed run has a timeout"
-        nodes = [message.metadata.dst_node_id for message in messages]
-        for message in messages:
-            message.content = wrap(message.content)
-        receipts = self.grid.push_messages(messages)
-        pending = {key: node for key, node in zip(receipts, nodes, strict=False) if key}
-        replies, started, waited = [], time.monotonic(), 0.0
-        while pending and waited < timeout:
-            self._waiting([self.roster.index[node] for node in pending.values()], waited)
-            time.sleep(POLL_SECONDS)
-            waited = time.monotonic() - started
-            for reply in self.grid.pull_messages(list(pending)):
-                # The SuperLink answers for a node that is away, which is the same as silence.
-                node = pending.pop(reply.metadata.reply_to_message_id, None)
-                if node == reply.metadata.src_node_id:
-                    if reply.has_content():
-                        reply.content = unwrap(reply.content)
-                    replies.append(reply)
-        while not replies and time.monotonic() - started < RETRY_SECONDS:
-            self._waiting([], 0.0)
-            time.sleep(POLL_SECONDS)
+
+        def waiting(nodes: list[int], seconds: float) -> None:
+            self._waiting([self.roster.index[node] for node in nodes], seconds)
+
+        replies = self._delivery.deliver(messages, timeout, waiting)
+        if not replies:
+            self.pause()
         return replies
+
+    def pause(self) -> None:
+        """Wait a little before asking again."""
+        self._waiting([], 0.0)
+        time.sleep(RETRY_SECONDS)
 
     def replies(self, call: Call, messages: Iterable[Message]) -> dict[int, Payload]:
         replies = super().replies(call, messages)
@@ -105,8 +100,7 @@ class SiteTransport(GridTransport):
             if missing != told:
                 self._tell(f"Waiting up to {self._patience:g} s for {missing} to connect.")
                 told = missing
-            self._waiting([], 0.0)
-            time.sleep(0.5)
+            self.pause()
         return Roster({node: {"site": name} for name, node in nodes.items()})
 
 
@@ -121,6 +115,7 @@ class Sites(Exchanges):
         grid: Grid,
         names: Sequence[str],
         *,
+        home: Path,
         timeout: float,
         patience: float,
         tell: Callable[[str], None],
@@ -130,7 +125,8 @@ class Sites(Exchanges):
         self._silent_since: dict[int, float] = {}
         self._failures: dict[int, int] = {}
         self._slow: set[int] = set()
-        self.link = SiteTransport(grid, names, patience, tell, self._waiting)
+        self._undecided: dict[int, str] = {}  # What each site that awaits approval last said.
+        self.link = SiteTransport(grid, home, names, patience, tell, self._waiting)
         super().__init__(self.link, Patience(timeout, strict=False))
         self.batch = max(self.batch, self.size)  # Every further batch would cost seconds.
 
@@ -159,6 +155,11 @@ class Sites(Exchanges):
         self.link.jobs, self.link.unprepared = jobs, set(range(self.size))
         return self.ask_each("site.prepare")
 
+    def receive(self, call: Call, answers: Answers) -> None:
+        super().receive(call, answers)
+        if not answers.answered and self._undecided.keys() & answers.faults.keys():
+            self.link.pause()
+
     def check_attendance(self) -> None:
         """Stop the run if a site has been silent for too long, or keeps failing."""
         now, names = time.monotonic(), self.link.names
@@ -186,6 +187,7 @@ class Sites(Exchanges):
     def _heard(self, client: int) -> None:
         super()._heard(client)
         self._failures.pop(client, None)
+        self._undecided.pop(client, None)
         self._is_back(client)
 
     def _fault(self, client: int, reply: Payload) -> None:
@@ -195,8 +197,18 @@ class Sites(Exchanges):
             logger.warning("Round %d: %s lost its prepared rows.", self.round, label)
             self.link.unprepared.add(client)
             self._miss(client, "it does not keep its prepared rows")
+        elif reply["fault"] == Fault.WAITING:
+            self._await_approval(client, str(reply.get("detail", "")))
         else:
             super()._fault(client, reply)
+
+    def _await_approval(self, client: int, detail: str) -> None:
+        """The site has answered, so it is not gone, however long its operator takes."""
+        self.misses.pop(client, None)
+        self._failures.pop(client, None)
+        if self._undecided.get(client) != detail:
+            self._undecided[client] = detail
+            self._tell(f"Waiting for {self.link.label(client)}: {detail}")
 
     def _miss(self, client: int, reason: str) -> None:
         super()._miss(client, reason)

@@ -24,7 +24,7 @@ class Spool:
     """One submission, in `home`/orders/`name`."""
 
     def __init__(self, home: Path, name: str) -> None:
-        self.name, self.path = name, home / "orders" / name
+        self.home, self.name, self.path = home, name, home / "orders" / name
         self._read_to = 0
 
     @classmethod

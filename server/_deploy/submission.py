@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
 from fedroot import __version__
-from fedroot.server._deploy.control import Control, ControlError
+from fedroot.server._deploy.hosting.control import Control, ControlError
 from fedroot.server._deploy.job import Order
 from fedroot.server._deploy.spool import Event, Spool
 from fedroot.server._run.loop import Row
@@ -60,7 +60,7 @@ class Submission:
             raise
         return self._watch(spool, run)
 
-    def _watch(self, spool: Spool, starting: str | None) -> Event | None:
+    def _watch(self, spool: Spool, starting: int | None) -> Event | None:
         """The last event, or None if the ServerApp died. `starting` is Flower's id of a new run."""
         ask_at = time.monotonic() + _ASK_SECONDS
         while True:
@@ -88,9 +88,9 @@ class Submission:
             self._round = max(self._round, event["row"]["round"])
             self.show(event["row"])
 
-    def _ended(self, run: str) -> bool:
+    def _ended(self, run: int) -> bool:
         try:
-            return self.control.ended(run) is not None
+            return self.control.has_ended(run)
         except ControlError:  # The SuperLink is down, or is a new one.
             return True
 

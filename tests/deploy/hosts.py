@@ -7,9 +7,9 @@ import shutil
 import signal
 import subprocess
 
-from fedroot.server._deploy import folders
-from fedroot.server._deploy.address import free_port
-from fedroot.server._deploy.processes import Child
+from fedroot.server._deploy.hosting import folders
+from fedroot.server._deploy.hosting.address import free_port
+from fedroot.server._deploy.hosting.processes import Child
 from tests.deploy.helpers import FEDROOT, fedroot, wait_for
 
 SERVER = "server"

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fedroot.server._deploy.address import free_port
-from fedroot.server._deploy.processes import Child, environment
+from fedroot.server._deploy.hosting.address import free_port
+from fedroot.server._deploy.hosting.processes import Child, environment
 from fedroot.server._jobs.options import RunOptions
 from tests.conftest import ROOT
 from tests.deploy.helpers import WAIT, fedroot, history, record, simulate, solution, wait_for

@@ -10,8 +10,8 @@ import threading
 import pytest
 
 from fedroot import InputError
-from fedroot.server._deploy import folders, keys
-from fedroot.server._deploy.address import Address
+from fedroot.server._deploy.hosting import folders, keys
+from fedroot.server._deploy.hosting.address import Address
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ from fedroot._wire.single_record import LARGEST, unwrap, wrap
 from fedroot.clients._site import app as _site
 from fedroot.clients._site import store as _site_store
 from fedroot.data import DataSpec, load
-from fedroot.server._deploy import sites
+from fedroot.server._deploy import delivery, sites
 from fedroot.server._deploy.app import carry_out
 from fedroot.server._deploy.job import Order
 from fedroot.server._deploy.spool import Spool
@@ -40,7 +40,11 @@ class Network:
 
     def get_nodes(self):
         nodes = self.nodes.items()
-        return [SimpleNamespace(node_id=i, name=name) for i, name in nodes if name not in self.away]
+        return [
+            SimpleNamespace(node_id=i, name=name, last_activated_at="")
+            for i, name in nodes
+            if name not in self.away
+        ]
 
     def push_messages(self, messages):
         receipts = [uuid.uuid4().hex for _ in messages]
@@ -92,7 +96,7 @@ class Network:
 
 @pytest.fixture
 def net(tmp_path, monkeypatch):
-    monkeypatch.setattr(sites, "POLL_SECONDS", 0)
+    monkeypatch.setattr(delivery, "POLL_SECONDS", (0, 0))
     monkeypatch.setattr(sites, "RETRY_SECONDS", 0)
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
     return Network(tmp_path)

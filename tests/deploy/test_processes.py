@@ -9,8 +9,8 @@ import sys
 import numpy as np
 import pytest
 
-from fedroot.server._deploy.address import free_port
-from fedroot.server._deploy.processes import environment
+from fedroot.server._deploy.hosting.address import free_port
+from fedroot.server._deploy.hosting.processes import environment
 from tests.deploy.helpers import FEDROOT, WAIT, fedroot, history, record, solution, write_sites
 from tests.deploy.hosts import SERVER, Deployment
 
@@ -138,5 +138,5 @@ def test_a_site_has_no_port_open_to_others(deployment):
     for host, public in (("east", []), (SERVER, [deployment.address.split(":")[1]])):
         table = subprocess.check_output([*deployment.hosts.on(host), "ss", "-Htln"], text=True)
         listening = [line.split()[3].rpartition(":") for line in table.splitlines()]
-        assert listening
+        assert bool(listening) == (host == SERVER)  # A site listens nowhere, not even on loopback.
         assert [port for host, _, port in listening if host != "127.0.0.1"] == public

@@ -9,7 +9,7 @@ from scipy.sparse import issparse
 
 from fedroot import InputError
 from fedroot.data import DataSpec, agree, load, read_site, summarise
-from fedroot.server._deploy.rehearsal import site_files
+from fedroot.server._deploy.hosting.rehearsal import site_files
 from tests.deploy.helpers import FEDROOT, WAIT, fedroot, record, solution, write_sites
 
 ROWS = '"A/B";"a;b";1,5;1\nC;c;2,25;0\n"A/B";c;;0\nC;"a;b";4,0;1\n;c;5,0;1\n'

@@ -1,16 +1,14 @@
 """Keep a server running: its SuperLink, the gate before it, and the sites' keys in it."""
 
-import os
 import ssl
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 from fedroot._errors import InputError
-from fedroot.server._deploy.address import LOOPBACK, Address, free_port
-from fedroot.server._deploy.control import Control, ControlError
-from fedroot.server._deploy.folders import ServerFolder, keep_private
-from fedroot.server._deploy.gate import Gate, open_gate
-from fedroot.server._deploy.processes import Child, environment, only_user, say
+from fedroot.server._deploy.hosting.address import LOOPBACK, Address, free_port
+from fedroot.server._deploy.hosting.control import Control, ControlError
+from fedroot.server._deploy.hosting.folders import ServerFolder, keep_private
+from fedroot.server._deploy.hosting.gate import Gate, open_gate
+from fedroot.server._deploy.hosting.processes import Child, environment, only_user, say
 
 STARTS = 3  # tries before giving up, since another program may take the port we chose
 
@@ -36,9 +34,9 @@ def _serve_once(folder: ServerFolder, gate: Gate, stop: threading.Event) -> bool
 
     It keeps its state in memory, so no site's update reaches the server's disk through it.
     """
-    control, port = Control(folder), free_port()
+    port = free_port()
+    control = Control(folder, port)
     control.withdraw()
-    control.point_at(port)
     command = [
         *("flower-superlink", "--host", LOOPBACK, "--port", str(port)),
         *("--ssl-ca-certfile", str(folder.authority)),
@@ -48,12 +46,13 @@ def _serve_once(folder: ServerFolder, gate: Gate, stop: threading.Event) -> bool
     with open(folder.path / "superlink.log", "ab") as log:
         link = Child(command, environment(folder.home), log)
     try:
-        while not control.answers(port):
+        while not control.ready():
             if stop.wait(0.2) or not link.running:
                 return stop.is_set()
-        registry = _Registry(control, port)
+        registry = _Registry(control)
         registry.refresh()
         gate.upstream = f"https://{LOOPBACK}:{port}"
+        control.announce()
         say(f"The server is ready for {len(registry.nodes)} sites at {folder.address}.")
         while link.running and not stop.wait(0.5):
             registry.refresh()
@@ -67,9 +66,9 @@ def _serve_once(folder: ServerFolder, gate: Gate, stop: threading.Event) -> bool
 class _Registry:
     """Keeps the keys that the SuperLink accepts equal to those in the server's folder."""
 
-    def __init__(self, control: Control, port: int) -> None:
-        self.control, self.port = control, port
-        self.nodes: dict[tuple[str, str], str] = {}  # (name, key) -> node id
+    def __init__(self, control: Control) -> None:
+        self.control = control
+        self.nodes: dict[tuple[str, str], int] = {}  # (name, key) -> node id
         self.wanted: set[tuple[str, str]] | None = None
 
     def refresh(self) -> None:
@@ -87,10 +86,9 @@ class _Registry:
                 return
             del self.nodes[site]
             say(f"The key of {site[0]} is no longer accepted.")
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            list(pool.map(self._register, wanted - self.nodes.keys()))
+        for site in wanted - self.nodes.keys():
+            self._register(site)
         self.wanted = wanted
-        self.control.announce(self.port, {name: node for (name, _), node in self.nodes.items()})
 
     def _register(self, site: tuple[str, str]) -> None:
         name, key = site

@@ -8,10 +8,12 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
+
 from fedroot._errors import InputError
 from fedroot._files import cannot_write, write_whole
-from fedroot.server._deploy import keys
-from fedroot.server._deploy.address import Address
+from fedroot.server._deploy.hosting import keys
+from fedroot.server._deploy.hosting.address import Address
 
 FORMAT = 1
 SETTINGS = "deployment.json"
@@ -97,6 +99,10 @@ class SiteFolder(Folder):
     def key(self) -> Path:
         """The private key's file."""
         return self.path / "site.key"
+
+    def private_key(self) -> EllipticCurvePrivateKey:
+        """The key with which the site signs."""
+        return keys.parse_private_key(self.key.read_bytes(), str(self.key))
 
     def public_key(self) -> str:
         """The public half of the key, which is also made private again if a copy opened it up."""

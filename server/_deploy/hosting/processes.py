@@ -48,14 +48,18 @@ class Child:
     """A program in a process group of its own. Start it from a thread that outlives it."""
 
     def __init__(
-        self, command: Sequence[str | Path], env: Mapping[str, str], output: IO[Any] | int | None
+        self,
+        command: Sequence[str | Path],
+        env: Mapping[str, str],
+        output: IO[Any] | int | None,
+        stdin: int = subprocess.DEVNULL,
     ) -> None:
         if sys.platform == "linux":
             command = [sys.executable, "-ISc", _DIE_WITH_PARENT, str(os.getpid()), *command]
         self.process = subprocess.Popen(
             command,
             env=env,
-            stdin=subprocess.DEVNULL,
+            stdin=stdin,
             stdout=output,
             stderr=subprocess.STDOUT,
             start_new_session=True,

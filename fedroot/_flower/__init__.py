@@ -2,11 +2,14 @@
 
 from typing import Any
 
-from flwr.common.constant import SUPERLINK_NODE_ID
+from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-__all__ = ["Run", "ensure_identity", "ray_backend"]
+__all__ = ["APP_FAILED", "APP_REFUSED", "Run", "ensure_identity", "ray_backend"]
+
+APP_FAILED = ErrorCode.CLIENT_APP_RAISED_EXCEPTION
+APP_REFUSED = ErrorCode.INVALID_FAB
 
 
 def ensure_identity() -> None:

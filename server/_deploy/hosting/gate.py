@@ -1,7 +1,7 @@
 """The server's public port, which lets only the calls of SuperNodes through to the SuperLink.
 
 A SuperLink serves three interfaces on one port, and asks for a key on only one of them. Whoever
-reaches the other two can register a key, or submit code that every site then runs. So the SuperLink
+reaches the other two can register a key, or run code on the server. So the SuperLink
 listens on loopback, and sites connect here.
 """
 
@@ -12,6 +12,8 @@ import ssl
 import threading
 import time
 from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
 
 import httpx
 import uvicorn
@@ -20,8 +22,10 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from fedroot.server._deploy.folders import ServerFolder
-from fedroot.server._deploy.processes import say
+from fedroot._flower.superlink import PIECE_NOT_THERE_YET
+from fedroot.server._deploy.hosting.bell import Bell, ring
+from fedroot.server._deploy.hosting.folders import ServerFolder
+from fedroot.server._deploy.hosting.processes import say
 
 CALLS = frozenset(
     {
@@ -38,8 +42,10 @@ CALLS = frozenset(
     }
 )
 LARGEST_BODY = 16 * 2**20  # Flower cuts arrays into pieces of 5 MiB.
-HOLD = 10.0  # seconds; a SuperNode gives up on a call after 30
-BUSY = 30.0  # seconds after the last reply for which a run is taken to be under way
+HOLD = 20.0  # seconds; a SuperNode gives up on a call after 30
+ASK_AGAIN = 3.0  # seconds between questions to the SuperLink while the bell does not ring
+# What the SuperLink answers to a call that is worth holding open.
+_NOTHING_YET = {"pull-messages": b"", "pull-object": PIECE_NOT_THERE_YET}
 
 _VERDICTS = {200: "connected", 401: "was turned away: its signature is bad, or a clock is wrong"}
 _PER_CONNECTION = {"connection", "content-length", "host", "keep-alive", "transfer-encoding"}
@@ -48,14 +54,12 @@ _PER_CONNECTION = {"connection", "content-length", "host", "keep-alive", "transf
 class Gate:
     """Forwards to the SuperLink at `upstream`, and answers 503 while that is None."""
 
-    def __init__(self, trust: ssl.SSLContext) -> None:
+    def __init__(self, trust: ssl.SSLContext, home: Path) -> None:
         self.upstream: str | None = None
         self.app = Starlette(routes=[Route("/v1/fleet/{call}", self._serve, methods=["POST"])])
-        self._trust = trust
+        self._trust, self._home = trust, home
         self._client = self._new_client()
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._busy_until = 0.0
-        self._waiting = 0
 
     def disconnect(self) -> None:
         """Hang up on the SuperLink, which does not end while a connection is open."""
@@ -81,32 +85,31 @@ class Gate:
                     return Response(status_code=413)
         except ClientDisconnect:
             return Response(status_code=400)
-        response = await self._forward(request, call, bytes(body))
-        if call == "pull-messages":
-            response = await self._hold(request, bytes(body), response)
-        elif call == "push-messages" and response.status_code == 200:
-            self._busy_until = time.monotonic() + BUSY
-        elif call == "activate-node" and request.client and response.status_code != 503:
+        response = await self._hold(request, call, bytes(body))
+        if call == "activate-node" and request.client and response.status_code != 503:
             verdict = _VERDICTS.get(response.status_code, "was turned away")
             say(f"A node at {request.client.host.removeprefix('::ffff:')} {verdict}.")
         return response
 
-    async def _hold(self, request: Request, body: bytes, response: Response) -> Response:
-        """During a run, keep a site's question open until there is a message for it.
+    @cached_property
+    def _bell(self) -> Bell:
+        return Bell(self._home)
 
-        Told that there is none, a SuperNode sleeps for three seconds: most of a round.
+    async def _hold(self, request: Request, call: str, body: bytes) -> Response:
+        """Forward a call, and keep a site's question open until there is something for it.
+
+        Told that there is nothing yet, a SuperNode sleeps for one to three seconds.
         """
-        until = min(time.monotonic() + HOLD, self._busy_until)
-        self._waiting += 1
-        try:
-            while response.status_code == 200 and not response.body and time.monotonic() < until:
-                await asyncio.sleep(max(0.25, 0.04 * self._waiting))  # 25 calls a second at most
-                if await request.is_disconnected():
-                    break
-                response = await self._forward(request, "pull-messages", body)
-        finally:
-            self._waiting -= 1
-        return response
+        until = time.monotonic() + HOLD
+        while True:
+            next_ring = self._bell.next_ring
+            response = await self._forward(request, call, body)
+            if response.status_code != 200 or response.body != _NOTHING_YET.get(call):
+                return response
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(next_ring.wait(), ASK_AGAIN)
+            if time.monotonic() > until or await request.is_disconnected():
+                return response
 
     async def _forward(self, request: Request, call: str, body: bytes) -> Response:
         if self.upstream is None:
@@ -126,7 +129,9 @@ class Gate:
 @contextlib.contextmanager
 def open_gate(folder: ServerFolder, listener: socket.socket) -> Iterator[Gate]:
     """Serve a gate over TLS on `listener`, from a thread."""
-    gate = Gate(folder.trust())
+    gate = Gate(folder.trust(), folder.home)
+    # Without this, each answer's body would wait 40 ms for its header to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     server = uvicorn.Server(
         uvicorn.Config(
             gate.app,
@@ -147,5 +152,6 @@ def open_gate(folder: ServerFolder, listener: socket.socket) -> Iterator[Gate]:
         yield gate
     finally:
         gate.upstream = None
+        ring(folder.home)  # so that the calls that are held open end
         server.should_exit = True
         thread.join(5)

@@ -24,10 +24,10 @@ from fedroot.data import (
     read_file,
     read_training,
 )
-from fedroot.server._deploy import folders
-from fedroot.server._deploy.address import LOOPBACK, Address, free_port
-from fedroot.server._deploy.control import Control
-from fedroot.server._deploy.processes import Child, environment
+from fedroot.server._deploy.hosting import folders
+from fedroot.server._deploy.hosting.address import LOOPBACK, Address, free_port
+from fedroot.server._deploy.hosting.control import Control
+from fedroot.server._deploy.hosting.processes import Child, environment
 
 DEFAULT_SITES = 3
 MOST_SITES = 32  # Each takes three Python processes.

@@ -49,12 +49,15 @@ class Address(NamedTuple):
         both = not self.host and socket.has_dualstack_ipv6()
         family = socket.AF_INET6 if both or ":" in self.host else socket.AF_INET
         try:
-            return socket.create_server(tuple(self), family=family, dualstack_ipv6=both)
+            listener = socket.create_server(tuple(self), family=family, dualstack_ipv6=both)
         except OSError as error:
             raise InputError(
                 f"Cannot listen on {self if self.host else f'port {self.port}'}: {error.strerror}. "
                 "Free the port, or choose another address with --listen."
             ) from None
+        # Otherwise the body of each answer waits up to 40 ms behind its header.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return listener
 
 
 def free_port() -> int:

@@ -1,19 +1,16 @@
 """Keep a site's SuperNode running, and say in plain words what it is doing."""
 
 import subprocess
+import sys
 import threading
 from pathlib import Path
 from typing import IO
 
-import tomli_w
-
 from fedroot._errors import InputError
-from fedroot._files import write_whole
-from fedroot.server._deploy.address import LOOPBACK, free_port
-from fedroot.server._deploy.folders import SiteFolder
-from fedroot.server._deploy.processes import Child, environment, only_user, say
+from fedroot.server._deploy.hosting.folders import SiteFolder
+from fedroot.server._deploy.hosting.processes import Child, environment, only_user, say
 
-OURS = "fedroot: "  # starts the lines in which the ClientApp tells what it sent
+OURS = "fedroot: "  # starts the lines in which the worker tells what it sent
 
 # What a SuperNode prints, and what it means.
 EVENTS = {
@@ -26,7 +23,7 @@ EVENTS = {
     ),
     "Failed to activate": (
         "The server turns this key away. Either it has not admitted the key, or it counts the site "
-        "as still connected, which passes a minute after a crash. Trying again."
+        "as connected from another copy of this folder. Trying again."
     ),
 }
 
@@ -40,16 +37,14 @@ def serve(folder: SiteFolder, stop: threading.Event, data: Path | None = None) -
     folder.public_key()
     with only_user(folder.path):
         data = _choose_data(folder, data)
-        config = folder.home / "node.toml"
-        write_whole(config, tomli_w.dumps({"folder": str(folder.path), "data": str(data)}).encode())
         say(f"The site {folder.settings()['name']} serves {data}.")
         narrator = _Narrator(folder)
         while not stop.is_set():
             command = [
-                *("flower-supernode", "--superlink", str(folder.address)),
-                *("--root-certificates", str(folder.authority)),
-                *("--auth-supernode-private-key", str(folder.key)),
-                *("--host", LOOPBACK, "--port", str(free_port()), "--node-config", str(config)),
+                sys.executable,
+                "-Pm",
+                "fedroot.server._deploy.hosting.node",
+                str(folder.path),
             ]
             node = Child(command, environment(folder.home), subprocess.PIPE)
             reader = threading.Thread(target=narrator.read, args=[node.process.stdout], daemon=True)

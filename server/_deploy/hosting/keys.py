@@ -69,8 +69,8 @@ def make_site_key() -> bytes:
     return key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, NoEncryption())
 
 
-def public_half(private: bytes, source: str) -> str:
-    """The one-line public key that belongs to a site's private key."""
+def parse_private_key(private: bytes, source: str) -> ec.EllipticCurvePrivateKey:
+    """A site's private key, from the content of its file."""
     try:
         key = load_ssh_private_key(private, None)
     except (ValueError, TypeError, UnsupportedAlgorithm):
@@ -80,7 +80,12 @@ def public_half(private: bytes, source: str) -> str:
             f"{source} is not an ECDSA private key in OpenSSH form without a passphrase. "
             "Make one with `fedroot deploy keygen`."
         )
-    return _one_line(key.public_key())
+    return key
+
+
+def public_half(private: bytes, source: str) -> str:
+    """The one-line public key that belongs to a site's private key."""
+    return _one_line(parse_private_key(private, source).public_key())
 
 
 def parse_public_key(text: bytes, source: str) -> str:
