@@ -30,7 +30,7 @@ class Console:
 
 def tuned(job: Job, trials: int, console: Console) -> tuple[Job, dict[str, Any]] | None:
     """The job with the best parameters found, and its fields for run.json. None after Ctrl-C."""
-    options, reason = _tuning.settled(job.workload, job.options)
+    options, reason = _tuning.settled(job.task, job.options)
     name = ALGORITHMS[options.strategy]
     if not _tuning.free_axes(options):
         fixed = options.strategy in _tuning.SPACES
@@ -120,7 +120,7 @@ class Comparison:
         plan = {"strategies": names, "seeds": list(self.seeds), "left_out": self.left_out}
         engine, address = first.options.engine, first.options.ray_address
         with (
-            open_engine(engine, first.workload.operators, address) as grid,
+            open_engine(engine, first.task.operators, address) as grid,
             RunFolder(self.folder).locked(),
         ):
             check_free(self.folder, names, self.seeds, self.overwrite)

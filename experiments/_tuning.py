@@ -11,11 +11,11 @@ import numpy as np
 from fedroot._errors import DivergedError, InputError, OperatorError
 from fedroot._types import Array
 from fedroot.experiments._search import search
+from fedroot.server import traits_of
 from fedroot.server._jobs.job import Job
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.workload import Workload
 from fedroot.server._run.loop import Result, Row
-from fedroot.server._solve import traits_of
 
 # Trials run on the seed plus this, so that no reported run is one that the search has seen.
 SEED_OFFSET = 1000
@@ -107,7 +107,7 @@ class _Trials:
 
     def __init__(self, job: Job, show: Callable[[Row], None]) -> None:
         self._job, self._show = job, show
-        traits = traits_of(job.workload.operators)
+        traits = traits_of(job.task.operators)
         # A certificate changes with the parameters, and a network's gradient vanishes in bad
         # places too.
         self._by_objective = traits.objective and (traits.set_valued or not traits.monotone)
@@ -120,7 +120,7 @@ class _Trials:
         options = self._job.options
         try:
             trial = replace(options, parameters=options.parameters | values)
-            result = replace(self._job, options=trial, observers=[self._observe]).try_out()
+            result = replace(self._job, options=trial, observers=[self._observe]).run()
         except (InputError, OperatorError, DivergedError):
             if not values:
                 raise

@@ -7,9 +7,11 @@ import os as _os
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from fedroot._errors import FedrootError, InputError, OperatorError
+from fedroot._lazy import front_door as _front_door
 
 if _TYPE_CHECKING:
-    from fedroot.server import Result, solve
+    from fedroot.experiments import solve
+    from fedroot.server import Result
 
 __all__ = ["FedrootError", "InputError", "OperatorError", "Result", "solve"]
 __version__ = "0.1.0"
@@ -24,11 +26,5 @@ _root = _os.path.dirname(_os.path.dirname(_os.path.abspath(__file__)))
 if all(_os.path.exists(_os.path.join(_root, name)) for name in ("pyproject.toml", "strategies")):
     __path__.append(_root)
 
-
-def __getattr__(name: str) -> object:
-    """Load the server, and with it Flower, only when it is asked for."""
-    if name in ("Result", "solve"):
-        from fedroot import server
-
-        return getattr(server, name)
-    raise AttributeError(f"module 'fedroot' has no attribute {name!r}")
+# The server, and with it Flower, is loaded only when it is asked for.
+__getattr__ = _front_door(__name__)

@@ -9,6 +9,10 @@ class InputError(FedrootError, ValueError):
     """Bad data, options or parameters."""
 
 
+class UnknownArgumentError(InputError, TypeError):
+    """A keyword that the function does not take. Python's own error for that is a TypeError."""
+
+
 class OperatorError(FedrootError, RuntimeError):
     """An operator raised, or returned the wrong shape or values that are not finite."""
 

@@ -1,6 +1,41 @@
 """The round loop, its engines, and the records that a run leaves."""
 
-from fedroot.server._run.loop import Result
-from fedroot.server._solve import solve
+from typing import TYPE_CHECKING
+
+from fedroot._lazy import front_door
+
+if TYPE_CHECKING:
+    from fedroot.server._jobs import (
+        Controls,
+        Job,
+        OwnOptions,
+        RunOptions,
+        Task,
+        Workload,
+        checked_operators,
+        checked_strategy,
+        given_arguments,
+        start_engine,
+        stored_options,
+        strategy_class,
+        traits_of,
+        with_options,
+    )
+    from fedroot.server._run import (
+        OWN_COLUMNS,
+        Console,
+        Result,
+        Row,
+        Run,
+        evaluator,
+        gentle_interrupt,
+        observer,
+        printable,
+        progress,
+        say,
+    )
+    from fedroot.server._solve import output_folder, solve
+    from fedroot.server._storage import REPORT_FILES, RunFolder, checkpoints, write_json
 
 __all__ = ["Result", "solve"]
+__getattr__ = front_door(__name__)

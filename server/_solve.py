@@ -1,88 +1,21 @@
 """`solve`: a simulated federation in one call."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fedroot import _checks
 from fedroot._errors import InputError
-from fedroot._types import Array, Operator
-from fedroot._wire import Describe, flatten, form_of, read_total
-from fedroot.clients import CheckedOperator, Queries
-from fedroot.server._engines import SimulatedGrid, open_engine
-from fedroot.server._run.loop import Result, Run
-from fedroot.server._run.scoring import Scores, direct_scorer
-from fedroot.strategies import (
-    Auto,
-    Driver,
-    Exchanges,
-    GridTransport,
-    Patience,
-    Strategy,
-    Traits,
-    starting_point,
-    traits_from,
-)
-
-# The chance that simulated loss alone makes a client look gone.
-_FALSE_ALARM = 1e-12
-# From this many unknowns on, it is worth some time not to hold two states for each client.
-_LARGE = 200
+from fedroot._types import Operator
+from fedroot.server._jobs import Job, OwnOptions, Task, checked_operators, checked_strategy
+from fedroot.server._run import Console, Result, evaluator, gentle_interrupt, observer
+from fedroot.strategies import Strategy, starting_point
 
 
-def check_limits(
-    rounds: int, tol: float | None, dropout: float, timeout: float | None, score_every: int
-) -> None:
-    _checks.whole("rounds", rounds, least=0)
-    _checks.optional("tol", tol, least=0)
-    _checks.number("dropout", dropout, least=0, most=0.9)
-    _checks.optional("timeout", timeout, above=0)
-    _checks.whole("score_every", score_every, least=1)
-
-
-def traits_of(operators: Sequence[Operator]) -> Traits:
-    request = Describe()
-    form = form_of(request, 0)
-    total = form.total(flatten(Queries.describe(CheckedOperator(G), request)) for G in operators)
-    return traits_from(read_total(request, form, total or {}), len(operators))
-
-
-def check_fit(strategy: Strategy, operators: Sequence[Operator], x0: Array) -> None:
-    """Raise now, before an engine starts, if the strategy cannot run on these operators."""
-    traits = traits_of(operators)
-    chosen, _ = strategy._select(traits, x0.size)
-    chosen.check(traits, x0.size)
-    chosen._sampler(len(operators))
-
-
-def simulate(
-    grid: SimulatedGrid,
-    operators: Sequence[Operator],
-    strategy: Strategy,
-    *,
-    tol: float | None = None,
-    dropout: float = 0.0,
-    timeout: float | None = None,
-    score_every: int = 1,
-    metrics: Callable[[Array], Scores] | None = None,
-) -> Run:
-    """A run on blank clients of an open engine, ready to begin or be restored."""
-    grid.reset(dropout, strategy.options["seed"], [strategy.client] if strategy.client else [])
-    miss = max(0.5, 1 - (1 - dropout) ** 2)
-    patience = Patience(timeout, misses=math.ceil(math.log(_FALSE_ALARM) / math.log(miss)))
-    transport = GridTransport(grid, timeout=timeout, attempts=patience.misses)
-    driver = Driver(strategy, Exchanges(transport, patience))
-
-    def free_memory(run: Run) -> None:
-        if run.x.size >= _LARGE:
-            grid.settle(driver.cohort, driver.exchanges.acks)
-
-    scorer = direct_scorer(operators, metrics)
-    return Run(driver, scorer, tol=tol, score_every=score_every, observers=[free_memory])
-
-
+@_checks.known_arguments
 def solve(
     operators: Iterable[Operator],
     x0: ArrayLike,
@@ -94,8 +27,13 @@ def solve(
     ray_address: str | None = None,
     dropout: float = 0.0,
     timeout: float | None = None,
-    score_every: int = 1,
-    callback: Callable[[dict[str, Any], Array], object] | None = None,
+    score_every: int | None = None,
+    evaluate: Callable[..., Mapping[str, Any] | None] | None = None,
+    callback: Callable[..., object] | None = None,
+    progress: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
 ) -> Result:
     """Find x with 0 ∈ (1/n) Σ G_i(x) + T(x), with one simulated client per operator G_i.
 
@@ -106,44 +44,69 @@ def solve(
         runs them in this process.
     dropout: lose this share of requests, and of replies.
     timeout: ignore a reply that takes more seconds than this.
-    score_every: compute the residual, which calls every operator, only every so many rounds.
-    callback: called with each row of the history and the answer at that round.
+    score_every: compute the residual, which calls every operator, only every so many rounds. By
+        default that is every round, and less often with over 1,000 clients and small cohorts.
+    evaluate: called with x at each scored round. It returns a dict of numbers, which become
+        columns of the history and plots of the report.
+    callback: called with each row of the history and the answer at that round. It, or `evaluate`,
+        ends the run by raising StopIteration. If either has a parameter `buffers`, it also gets
+        the clients' mean statistics, such as BatchNorm's.
+    progress: show the round and the residual while the run goes on.
+    out: a folder for the history, the answer, checkpoints and the report, as `fedroot run` writes.
+    resume: go on with the run that `out` holds, if it holds one. Raise `rounds` to extend it.
+    overwrite: replace the run that `out` holds.
+
+    Ctrl-C ends the run after the current round, and a second Ctrl-C ends it at once. Either way
+    the run so far is returned, with the status "interrupted".
 
     >>> from fedroot.strategies import AcFedDR
     >>> operators = [lambda x, a=a: x - a for a in (1.0, 2.0, 6.0)]
     >>> solve(operators, [0.0], AcFedDR(), rounds=500, tol=1e-6, engine="local").x.round(3)
     array([3.])
     """
-    if not isinstance(operators, Iterable) or isinstance(operators, Mapping):
-        raise InputError("operators must be a list with one callable per client.")
-    operators = list(operators)
-    if not operators:
-        raise InputError("operators is empty. Give one callable per client.")
-    for client, operator in enumerate(operators):
-        if not (callable(operator) or CheckedOperator(operator).has("resolvent")):
-            raise InputError(f"Operator {client} is a {type(operator).__name__}, not a callable.")
-    strategy = Auto() if strategy is None else strategy
-    if not isinstance(strategy, Strategy):
+    operators, strategy = checked_operators(operators), checked_strategy(strategy)
+    folder = output_folder(out, resume, overwrite)
+    options = OwnOptions(
+        strategy,
+        seed=strategy.options["seed"],
+        rounds=rounds,
+        tol=tol,
+        engine=engine,
+        ray_address=ray_address,
+        dropout=dropout,
+        timeout=timeout,
+        score_every=score_every,
+    )
+    job = Job(
+        Task(operators, starting_point(x0)),
+        options,
+        evaluators=[] if evaluate is None else [evaluator(evaluate)],
+        observers=[] if callback is None else [observer(callback)],
+    )
+    taken = folder is not None and (folder / "run.json").exists()
+    if taken and not (resume or overwrite):
         raise InputError(
-            f"strategy must be a fedroot strategy such as AcFedDR(), not {strategy!r}."
+            f"{folder} already holds a run. Pass resume=True to go on with it, overwrite=True to "
+            "replace it, or another out."
         )
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a callable (row, x), not {callback!r}.")
-    start = starting_point(x0)
-    check_limits(rounds, tol, dropout, timeout, score_every)
-    check_fit(strategy, operators, start)
+    with gentle_interrupt() as interrupted:
+        console = Console(interrupted, quiet=not _checks.flag("progress", progress))
+        with console.following(job, strategy.name) as job:
+            if folder is None:
+                return job.run()
+            if taken and resume:
+                return job.resume(folder)
+            return job.start(folder, overwrite=overwrite)
 
-    with open_engine(engine, operators, ray_address) as grid:
-        run = simulate(
-            grid,
-            operators,
-            strategy,
-            tol=tol,
-            dropout=dropout,
-            timeout=timeout,
-            score_every=score_every,
-        )
-        if callback is not None:
-            run.observers.append(lambda run: callback(dict(run.history[-1]), run.x.copy()))
-        run.begin(start)
-        return run.advance(rounds)
+
+def output_folder(out: Any, resume: Any, overwrite: Any) -> Path | None:
+    """The folder that a call from Python is to write, if the three arguments make sense."""
+    if _checks.flag("resume", resume) & _checks.flag("overwrite", overwrite):
+        raise InputError("resume keeps an earlier run and overwrite deletes it. Pass only one.")
+    if out is None:
+        if resume or overwrite:
+            raise InputError(f"{'resume' if resume else 'overwrite'} needs a folder. Pass out.")
+        return None
+    if not isinstance(out, (str, os.PathLike)) or not os.fspath(out):
+        raise InputError(f"out must be the path of a folder, not {out!r}.")
+    return Path(out).expanduser()

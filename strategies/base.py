@@ -3,7 +3,7 @@
 import inspect
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self, TypedDict
+from typing import Any, ClassVar, Never, Self, TypedDict
 
 from fedroot import _checks
 from fedroot._errors import InputError
@@ -79,7 +79,10 @@ class Strategy(FlowerRounds):
         seed: int = 0,
         min_replies: int = 1,
         min_available_nodes: int = 1,
+        **unknown: Never,
     ) -> None:
+        known = [*self._parameter_names(), *Options.__annotations__]
+        _checks.keywords(type(self).__name__, unknown, [k for k in known if k not in unknown])
         if resolvent is not None and not callable(resolvent):
             raise InputError(f"resolvent must be a callable (v, step), not {resolvent!r}.")
         if isinstance(resolvent, type):

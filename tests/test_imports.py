@@ -12,7 +12,7 @@ LAYERS = {
     "fedroot.__init__": 4,
     "fedroot.estimators": 4,
     "fedroot.testing": 4,
-    "fedroot.solve": 2,
+    "fedroot.solve": 3,
     "fedroot.Result": 2,
     "fedroot.experiments": 3,
     "fedroot.server": 2,

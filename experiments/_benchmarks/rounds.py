@@ -21,7 +21,7 @@ from fedroot.experiments._benchmarks.harness import (
     peak_megabytes,
 )
 from fedroot.server._engines import open_engine
-from fedroot.server._solve import simulate
+from fedroot.server._jobs import Controls, new_run
 from fedroot.strategies import (
     AcFedDR,
     Driver,
@@ -157,7 +157,7 @@ def early_and_late(rounds: int) -> dict[str, float]:
     operators, runs = _trivial(20), []
     for done in (50, rounds - 100):
         strategy = AcFedDR(beta=1.0, omega=0.3, r=4)
-        runs.append(simulate(open_engine("local", operators), operators, strategy))
+        runs.append(new_run(open_engine("local", operators), operators, strategy, Controls()))
         runs[-1].begin(np.zeros(_DIMENSION))
         runs[-1].advance(done)
     # The two take turns, so that a change in the machine's speed falls on both.

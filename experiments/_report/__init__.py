@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from fedroot._files import cannot_write, write_whole
-from fedroot.experiments._report.runs import read_study
+from fedroot.experiments._report.runs import read_study, report_folder
 
 
 def write_report(folder: Path) -> Path:

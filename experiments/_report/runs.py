@@ -40,7 +40,7 @@ class StoredRun:
     @property
     def ended(self) -> bool:
         """Whether the algorithm had its full chance."""
-        return self.status in ("finished", "converged", "diverged")
+        return self.status in ("finished", "converged", "diverged", "stopped")
 
     @property
     def seed(self) -> int:

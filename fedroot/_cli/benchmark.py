@@ -29,9 +29,9 @@ def benchmark(
     CASE is overhead, bare-loop, pooled, network, parallel, many-clients, long-run or sparse. The
     default is all, which takes about five minutes. Leave the machine otherwise idle.
     """
+    from fedroot._checks import unknown
     from fedroot.experiments._benchmarks import CASES
     from fedroot.experiments._benchmarks.harness import Settings
-    from fedroot.server._jobs.options import unknown
 
     for case in cases or ():
         if case not in CASES:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from fedroot._checks import unknown
 from fedroot._errors import InputError
 from fedroot._models import PROBLEMS
 
@@ -82,7 +83,13 @@ class ModelFlags:
 
 @dataclass
 class RoundFlags:
-    rounds: Annotated[int, _rounds("Stop after so many rounds.")] = 100
+    rounds: Annotated[
+        int | None,
+        _rounds(
+            "Stop after so many rounds (default 100). "
+            "With neither this nor --tol, a run also stops once its answer is exact to rounding."
+        ),
+    ] = None
     tol: Annotated[float | None, _rounds("Stop at this residual.")] = None
     fraction: Annotated[float, _rounds("The share of clients in each round.")] = 0.2
     sampling: Annotated[
@@ -108,7 +115,13 @@ class EngineFlags:
     dropout: Annotated[float, _engine("Lose this share of requests and of replies.")] = 0.0
     timeout: Annotated[float | None, _engine("Ignore replies later than so many seconds.")] = None
     min_replies: Annotated[int, _engine("A round with fewer replies changes nothing.")] = 1
-    score_every: Annotated[int, _engine("Compute the residual only every so many rounds.")] = 1
+    score_every: Annotated[
+        int | None,
+        _engine(
+            "Compute the residual only every so many rounds "
+            "(default 1, and more with over 1,000 clients and small cohorts)."
+        ),
+    ] = None
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -143,7 +156,7 @@ def _value(text: str) -> Any:
 
 def _assign(assignments: Sequence[str], strategies: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Sort --set by strategy and "model". A bare key goes to each strategy that has it."""
-    from fedroot.server._jobs.options import strategy_class, unknown
+    from fedroot.server._jobs.options import strategy_class
 
     known = {name: strategy_class(name)._parameter_names() for name in strategies}
     values: dict[str, dict[str, Any]] = {name: {} for name in (*strategies, "model")}
@@ -173,6 +186,8 @@ def run_options(source: str, strategies: Sequence[str], *groups: Any) -> list["R
     values = _assign(flags.pop("assignments", None) or (), strategies)
     data = {key: flags.pop(key) for key in list(flags) if key in DataSpec.__dataclass_fields__}
     spec = DataSpec(source, **data)
+    if flags["rounds"] is None:
+        flags |= {"rounds": RunOptions.rounds, "until_exact": flags["tol"] is None}
     return [
         RunOptions(spec, name, values[name], values["model"], seed=spec.seed, **flags)
         for name in strategies

@@ -37,10 +37,13 @@ def resume(
         raise InputError(f"{folder} holds several runs. Resume one, such as {runs[0].parent}.")
     record = run_folder.read_record()
     _check_record(folder, record, rounds)
-    if rounds is not None and tol is None and not without and record["status"] == "converged":
-        say(f"The run has reached its --tol of {record['options']['tol']:g}. Lower it to go on.")
+    reached = record["options"]["tol"] if record["status"] == "converged" else None
+    if rounds is not None and tol is None and not without and reached is not None:
+        say(f"The run has reached its --tol of {reached:g}. Lower it to go on.")
     given = {"rounds": rounds, "tol": tol, "timeout": timeout}
     changes: dict = {name: value for name, value in given.items() if value is not None}
+    if rounds is not None or tol is not None:
+        changes["until_exact"] = False
     if record["options"]["engine"] == "deployment":
         from fedroot._cli.deploy import resume_deployed
 
@@ -49,12 +52,12 @@ def resume(
     if without:
         raise InputError("--without is for deployed runs. A simulation has all its clients.")
     options = replace(stored_options(record), **changes)
-    if changes:
-        record["later_commands"] = [*record.get("later_commands", []), command_line()]
+    later = [*record.get("later_commands", []), command_line()]
+    fields = {"later_commands": later} if changes else {}
     job = Job(Workload(options), options)
     with gentle_interrupt() as job.interrupted, progress(options.strategy, options.rounds) as show:
         job.observers = [lambda run: show(run.history[-1])]
-        result = job.resume(run_folder, record)
+        result = job.resume(folder, **fields)
     conclude(folder, result.status)
 
 
@@ -65,6 +68,11 @@ def _check_record(folder: Path, record: dict[str, Any], rounds: int | None) -> N
 
     damaged = f"{folder / 'run.json'} is damaged. Restore it, or start a new run."
     try:
+        if "unknowns" in record:
+            raise InputError(
+                f"A Python program began the run in {folder}, with operators of its own. "
+                "Start that program again, with resume=True."
+            )
         deployed = stored_options(record).engine == "deployment"
         done = int(record["last"]["round"]) if "last" in record else 0
     except InputError:

@@ -62,7 +62,7 @@ def run(
     diabetes, a9a, w7a, w8a or leukemia.
     """
     from fedroot.experiments._comparison import Console, tuned
-    from fedroot.server._engines import open_engine
+    from fedroot.server import start_engine
     from fedroot.server._jobs.job import Job
     from fedroot.server._storage.folder import RunFolder
 
@@ -73,7 +73,7 @@ def run(
     fields: dict[str, Any] = {}
     with (
         gentle_interrupt() as job.interrupted,
-        open_engine(options.engine, job.workload.operators, options.ray_address) as job.grid,
+        start_engine(job.task.operators, options) as job.grid,
     ):
         if trials:
             if not (best := tuned(job, trials, Console(say, progress, job.interrupted))):

@@ -151,7 +151,13 @@ class DeployedJob:
     def _new_run(self, model: _models.Model) -> Run:
         options = self.order.options
         driver = Driver(options.make_strategy(model.resolvent), self._sites)
-        return Run(driver, self._score, tol=options.tol, score_every=options.score_every)
+        return Run(
+            driver,
+            self._score,
+            tol=options.tol,
+            until_exact=options.until_exact,
+            score_every=options.score_every or 1,
+        )
 
     def _score(self, driver: Driver, x: Array) -> Scores:
         scores = remote_scorer(driver, x)

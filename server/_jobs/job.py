@@ -1,46 +1,51 @@
-"""A simulated run on a data set, new or resumed, with or without a folder."""
+"""A simulated run, new or resumed, with or without a folder."""
 
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from fedroot._errors import InputError
-from fedroot._saved_model import held_out_scores, write_weights
 from fedroot._types import Payload
-from fedroot.server._engines import SimulatedGrid, check_engine, open_engine
+from fedroot.server._engines import SimulatedGrid, check_engine
+from fedroot.server._jobs.assembly import check_fit, new_run, start_engine
 from fedroot.server._jobs.options import RunOptions
-from fedroot.server._jobs.workload import Workload
-from fedroot.server._run.loop import Result, Run
-from fedroot.server._solve import check_fit, simulate
-from fedroot.server._storage import checkpoints
-from fedroot.server._storage.folder import RunFolder, versions, write_json
-from fedroot.server._storage.recorder import Recorder
+from fedroot.server._jobs.own_options import OwnOptions
+from fedroot.server._jobs.task import Task, cannot_resume
+from fedroot.server._run import Evaluator, Observer, Result, Run
+from fedroot.server._storage import Recorder, RunFolder, checkpoints, versions
 
 
 @dataclass
 class Job:
-    """Making one checks that it can run. `grid` is an open engine to share with other jobs."""
+    """A task with options, from the command line or from Python. Making one checks that it can run.
 
-    workload: Workload
-    options: RunOptions
+    `grid` is an open engine to share with other jobs.
+    """
+
+    task: Task
+    options: RunOptions | OwnOptions
     grid: SimulatedGrid | None = None
-    observers: Sequence[Callable[[Run], None]] = field(default_factory=list)
-    interrupted: Callable[[], bool] = field(default=lambda: False)
+    evaluators: Sequence[Evaluator] = ()
+    observers: Sequence[Observer] = ()
+    interrupted: Callable[[], bool] = lambda: False
 
     def __post_init__(self) -> None:
         check_engine(self.options.engine, self.options.ray_address)
-        self._strategy = self.options.make_strategy(self.workload.model.resolvent)
-        check_fit(self._strategy, self.workload.operators, self.workload.model.x0)
+        self.strategy = self.options.make_strategy(self.task.resolvent)
+        check_fit(self.strategy, self.task.traits, self.task.x0)
 
-    def try_out(self) -> Result:
-        """Run without a folder, scoring only the residual and the objective."""
+    def run(self) -> Result:
+        """Run without a folder, and without the task's own metrics."""
         with ExitStack() as stack:
-            run = self._run(self._open(stack), with_metrics=False)
-            run.begin(self.workload.model.x0)
-            return run.advance(self.options.rounds, self.interrupted)
+            run = self._assemble(self._open(stack))
+            try:
+                run.begin(self.task.x0)
+                return run.advance(self.options.rounds, self.interrupted)
+            except KeyboardInterrupt:
+                return _so_far(run)
 
     def start(self, path: Path, *, overwrite: bool = False, **fields: Any) -> Result:
         """Run into a folder. `fields` are added to run.json."""
@@ -53,52 +58,50 @@ class Job:
             "directory": os.getcwd(),
             "versions": versions(),
             **fields,
-            **self.workload.describe(),
+            **self.task.describe(),
         }
         with ExitStack() as stack:
             grid = self._open(stack)
             if self.interrupted() and (path / "run.json").exists():
                 raise KeyboardInterrupt  # Ctrl-C while the engine started: keep the earlier run.
             stack.enter_context(folder.locked())
+            folder.check_free(overwrite)
             folder.clear()
             folder.write_record(record)
             return self._record(folder, record, grid, None)
 
-    def resume(self, folder: RunFolder, record: dict[str, Any]) -> Result:
-        """Go on from the folder's newest checkpoint."""
-        if self.workload.data.fingerprint != record["fingerprint"]:
-            raise InputError(
-                f"{self.options.data.source} has changed since the run in {folder.path} began. "
-                "Restore the data, or start a new run."
-            )
+    def resume(self, path: Path, **fields: Any) -> Result:
+        """Go on from the folder's newest checkpoint. `fields` are added to run.json."""
+        folder = RunFolder(path)
         with ExitStack() as stack:
             stack.enter_context(folder.locked())
-            checkpoint = checkpoints.load(folder.path)
-            if checkpoint and (done := checkpoints.last_round(checkpoint)) > self.options.rounds:
+            record = self.check_resumable(folder) | fields
+            checkpoint = checkpoints.load(path)
+            # Without its checkpoints a run starts again, and a shorter one would take its place.
+            done = checkpoints.last_round(checkpoint) if checkpoint else _last_round(record)
+            if done > self.options.rounds:
                 raise checkpoints.already_at(done)
-            options = self.options.to_json() | {"data": record["options"]["data"]}
-            return self._record(
-                folder, record | {"options": options}, self._open(stack), checkpoint
-            )
+            return self._record(folder, record, self._open(stack), checkpoint)
+
+    def check_resumable(self, folder: RunFolder) -> dict[str, Any]:
+        """The folder's run.json with this job's options, if it is of this task and strategy."""
+        record = folder.read_record()
+        try:
+            options = self.options.resumed(folder.path, record["options"])
+            self.task.check_same(folder.path, record)
+            _last_round(record)
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise folder.damaged() from error
+        return record | {"options": options}
 
     def _open(self, stack: ExitStack) -> SimulatedGrid:
-        options, operators = self.options, self.workload.operators
-        return self.grid or stack.enter_context(
-            open_engine(options.engine, operators, options.ray_address)
-        )
+        return self.grid or stack.enter_context(start_engine(self.task.operators, self.options))
 
-    def _run(self, grid: SimulatedGrid, with_metrics: bool) -> Run:
-        options, workload = self.options, self.workload
-        run = simulate(
-            grid,
-            workload.operators,
-            self._strategy,
-            tol=options.tol,
-            dropout=options.dropout,
-            timeout=options.timeout,
-            score_every=options.score_every,
-            metrics=workload.metrics if with_metrics else None,
-        )
+    def _assemble(self, grid: SimulatedGrid) -> Run:
+        run = new_run(grid, self.task.operators, self.strategy, self.options)
+        run.evaluators += self.evaluators
         run.observers += self.observers
         return run
 
@@ -109,23 +112,38 @@ class Job:
         grid: SimulatedGrid,
         checkpoint: Payload | None,
     ) -> Result:
-        data, model = self.workload.data, self.workload.model
-        write_json(folder.path / "preparation.json", data.preparation.to_json())
-        run = self._run(grid, with_metrics=True)
+        task, run = self.task, self._assemble(grid)
+        run.evaluators.append(lambda run, x: task.metrics(x))
         if checkpoint:
             grid.restore(checkpoint["clients"])
             run.restore(checkpoint["run"])
+            # A data set has a fingerprint. A user's operators are known only by their values.
+            if isinstance(self.options, OwnOptions) and not run.scores_as_before():
+                raise cannot_resume(folder.path, "had other operators, data or resolvent")
+        task.prepare(folder.path)
 
         def clients() -> Payload:
             return {"clients": grid.snapshot(run.driver.exchanges.acks)}
 
-        recorder = Recorder(folder, record, model.solution, extra=clients)
-        result = recorder.drive(run, model.x0, self.options.rounds, self.interrupted)
+        recorder = Recorder(folder, record, task.solution, extra=clients)
+        try:
+            result = recorder.drive(run, task.x0, self.options.rounds, self.interrupted)
+        except KeyboardInterrupt:
+            return _so_far(run)
         if run.sound:
-            solution = model.solution(result.x)
-            write_weights(folder.path, data.preparation, solution)
-            recorder.update(held_out=held_out_scores(model, solution, data))
+            recorder.update(**task.finish(folder.path, result))
         return result
+
+
+def _so_far(run: Run) -> Result:
+    """The last whole round of a run that was interrupted in the middle of the next."""
+    if not run.history:
+        raise KeyboardInterrupt
+    return run.result("interrupted")
+
+
+def _last_round(record: dict[str, Any]) -> int:
+    return int(record["last"]["round"]) if "last" in record else 0
 
 
 def stored_options(record: dict[str, Any]) -> RunOptions:

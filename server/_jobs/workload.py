@@ -1,16 +1,22 @@
 """A data set as a simulated federation: its model, and one operator per client."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fedroot import _models
+from fedroot._errors import InputError
+from fedroot._saved_model import held_out_scores, write_weights
 from fedroot._types import Array
 from fedroot.data import load
 from fedroot.server._jobs.options import RunOptions
+from fedroot.server._jobs.task import Task
+from fedroot.server._run import Result
+from fedroot.server._storage import write_json
 
 
-class Workload:
+class Workload(Task):
     """Loaded once, it serves any number of runs that share the data and the model."""
 
     def __init__(self, options: RunOptions) -> None:
@@ -21,10 +27,14 @@ class Workload:
             preparation.problem, len(preparation.features), len(preparation.classes), rows
         )
         self.model = _models.build(**self.model_arguments)
-        self.operators = [
+        operators = [
             self.model.operator(shard.X, shard.y, len(shards) * len(shard.y) / rows)
             for shard in shards
         ]
+        super().__init__(operators, self.model.x0, self.model.resolvent)
+
+    def solution(self, x: Array) -> Array:
+        return self.model.solution(x)
 
     def metrics(self, x: Array) -> dict[str, float]:
         """Accuracy or RMSE over all training rows, and as `test_…` over the held-out ones."""
@@ -50,3 +60,18 @@ class Workload:
             "notes": [*self.data.notes, *self.data.warnings],
             "clients": clients,
         }
+
+    def check_same(self, folder: Path, record: dict[str, Any]) -> None:
+        if self.data.fingerprint != record["fingerprint"]:
+            raise InputError(
+                f"{record['options']['data']['source']} has changed since the run in {folder} "
+                "began. Restore the data, or start a new run."
+            )
+
+    def prepare(self, folder: Path) -> None:
+        write_json(folder / "preparation.json", self.data.preparation.to_json())
+
+    def finish(self, folder: Path, result: Result) -> dict[str, Any]:
+        solution = self.solution(result.x)
+        write_weights(folder, self.data.preparation, solution)
+        return {"held_out": held_out_scores(self.model, solution, self.data)}

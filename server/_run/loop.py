@@ -17,6 +17,10 @@ from fedroot.strategies import Driver
 
 Row = dict[str, Any]
 _COUNTERS = ("round", "bytes_up", "bytes_down", "seconds", "replies")
+# The names that a run and its report use, and that `evaluate` therefore may not.
+OWN_COLUMNS = ("residual", "objective", *_COUNTERS, "bytes", "evaluation_bytes")
+Evaluator = Callable[["Run", Array], Scores]
+Observer = Callable[["Run"], object]
 
 
 @dataclass(frozen=True)
@@ -25,12 +29,12 @@ class Result:
 
     x: the answer, in the shape of x0. After divergence, the last point before it.
     status: "converged" (reached `tol`), "finished" (ran all rounds), "diverged", "incomplete"
-        (a client is gone) or "interrupted".
+        (a client is gone), "stopped" (by StopIteration) or "interrupted" (by Ctrl-C).
     message: the cause and the remedy, where there is something to say, as when a run finishes
         above `tol` or far from a root.
     history: one dict per round, the set-up first, with `round`, `residual`, `objective`, the
         cumulative `bytes_up`, `bytes_down` and `seconds`, and the number of `replies` applied.
-        What was not scored is NaN.
+        What `evaluate` returns follows. What was not scored is NaN.
     cohorts: each round's client indexes, the set-up aside.
     strategy, parameters: the algorithm that ran, and its parameters at the end.
     reason: why `Auto` chose it.
@@ -53,7 +57,7 @@ class Result:
 class Run:
     """A run that can stop between any two rounds and go on, in this process or another.
 
-    Observers are called after each new row of the history.
+    Evaluators add columns at each scored round. Observers are called after each new row.
     """
 
     def __init__(
@@ -62,15 +66,19 @@ class Run:
         scorer: Scorer,
         *,
         tol: float | None = None,
+        until_exact: bool = False,
         score_every: int = 1,
-        observers: Sequence[Callable[["Run"], object]] = (),
+        observers: Sequence[Observer] = (),
     ) -> None:
         self.driver = driver
         self.history: list[Row] = []
+        self.evaluators: list[Evaluator] = []
         self.observers = list(observers)
         self.sound = True  # False once the state is not worth a checkpoint.
         self._scorer, self._tol, self._score_every = scorer, tol, score_every
-        self._seconds = 0.0
+        self._until_exact, self._seconds = until_exact, 0.0
+        self._stop: tuple[str, str] | None = None
+        self._buffers: dict[str, Array] | None = None
 
     @property
     def round(self) -> int:
@@ -84,27 +92,70 @@ class Run:
         self.x = self.driver.x0
         scores = self._scorer(self.driver, self.x)
         self._stopping = Stopping.at_start(self.driver, self._scorer, scores)
-        self._record(self._relative(scores), self.driver.federation.n)
+        self._record(self._relative(scores) | self._evaluate(self.x), self.driver.federation.n)
 
     def advance(self, rounds: int, interrupted: Callable[[], bool] = lambda: False) -> Result:
-        """Go on until round `rounds`, the tolerance, divergence, a lost client or an interrupt."""
-        driver, buffers = self.driver, {}
+        """Go on until round `rounds`, the tolerance, divergence, a lost client or a stop."""
+        driver = self.driver
         try:
-            while not self._converged() and self.round < rounds and not interrupted():
+            while not (self._stop or self._converged() or self.round >= rounds or interrupted()):
                 self._step(last=self.round + 1 == rounds)
-            status = "finished" if self.round >= rounds else "interrupted"
-            status = "converged" if self._converged() else status
-            remarks = [driver.absence()]
-            if status == "finished":
-                remarks.append(self._stopping.shortfall(driver, self.history[-1], self._tol))
-            message, buffers = " ".join(filter(None, remarks)), driver.buffers()
-            sent = driver.exchanges.transport
+            status, remark = self._ending(rounds)
+            message = " ".join(filter(None, (driver.absence(), remark)))
+            buffers, sent = driver.buffers(), driver.exchanges.transport
             self.history[-1].update(bytes_up=sent.bytes_up, bytes_down=sent.bytes_down)
         except DivergedError as error:
-            name, status = type(driver.strategy).__name__, "diverged"
+            name = type(driver.strategy).__name__
             message = f"{name} diverged in round {self.round}: {error}. {remedy(driver)}."
+            return self.result("diverged", message)
         except ClientsGoneError as error:
-            status, message = "incomplete", f"Stopped after round {self.round}: {error}"
+            return self.result("incomplete", f"Stopped after round {self.round}: {error}")
+        return self.result(status, message, buffers)
+
+    def stop(self, cause: str, status: str = "stopped") -> None:
+        """End the run once the current round is recorded."""
+        self._stop = self._stop or (status, cause)
+
+    def buffers(self) -> dict[str, Array]:
+        """The clients' mean statistics at this round. Like scoring, that is not in the bytes."""
+        if self._buffers is None and self.sound:
+            sent = self.driver.exchanges.transport
+            counted = sent.bytes_up, sent.bytes_down
+            self._buffers = self.driver.buffers()
+            sent.bytes_up, sent.bytes_down = counted
+        return {name: np.array(value) for name, value in (self._buffers or {}).items()}
+
+    def scores_as_before(self) -> bool:
+        """Whether the operators still give the scores that the restored history has.
+
+        Operators that are random cannot be told apart in this way, and pass.
+        """
+        scored = not math.isnan(self.history[-1]["residual"])
+        x, row = (self.x, self.history[-1]) if scored else (self.driver.x0, self.history[0])
+        now, agree = self._score(x), self._stopping.agree
+        return agree(self.driver, now, row) or not agree(self.driver, now, self._score(x))
+
+    def _ending(self, rounds: int) -> tuple[str, str]:
+        """The status of a run that ended between two rounds, and what to say of it."""
+        status, cause = self._stop or ("finished" if self.round >= rounds else "interrupted", "")
+        if self._converged():
+            return "converged", "The answer is exact to rounding." * self._until_exact
+        if status == "interrupted":
+            return status, ""
+        last = self.history[-1]
+        if status == "finished":
+            return status, self._stopping.shortfall(self.driver, last, self._tol)
+        if math.isnan(last["residual"]):
+            last.update(self._score(self.x) | self._evaluate(self.x))
+            self._fill_columns()
+        rise = self._stopping.rise(self.driver, last)
+        return status, f"Stopped after round {self.round}: {cause}. {rise}".rstrip()
+
+    def result(
+        self, status: str, message: str = "", buffers: dict[str, Array] | None = None
+    ) -> Result:
+        """The run up to its last whole round."""
+        driver = self.driver
         return Result(
             x=np.array(self.x),
             status=status,
@@ -115,7 +166,7 @@ class Run:
             parameters=driver.rule.parameters(),
             reason=driver.reason,
             residual_kind=driver.residual_kind,
-            buffers=buffers,
+            buffers=buffers or {},
         )
 
     def snapshot(self) -> Payload:
@@ -141,7 +192,7 @@ class Run:
         exchanges.transport.bytes_down += last["bytes_down"]
         with self._clock():
             self.driver.start(self.x)
-        self._record(self._relative(self._scorer(self.driver, self.x)), exchanges.size)
+        self._record(self._score(self.x), exchanges.size)
 
     def _restore_history(self, snapshot: Payload) -> None:
         columns = {key: values.tolist() for key, values in snapshot["history"].items()}
@@ -160,27 +211,34 @@ class Run:
             self._seconds += time.perf_counter() - started
 
     def _step(self, last: bool) -> None:
-        number, replies, scores = self.round + 1, 0, {}
+        number, replies, self._buffers = self.round + 1, 0, None
+        scores: Scores = {}
         try:
             with self._clock():
                 replies = self.driver.step(number)
             if last or number % self._score_every == 0:
-                with np.errstate(all="ignore"):
-                    scores = self._scorer(self.driver, self.driver.x)
-                if scores:
-                    scores = self._relative(scores)
+                if scores := self._score(self.driver.x):
                     self._stopping.check_growth(scores, last)
+                scores |= self._evaluate(self.driver.x)
         except DivergedError:
             self.sound = False
             self._record(scores, replies)
             raise
         except ClientsGoneError:
             if replies:  # Only the evaluation failed: the round itself stands.
-                self.x = self.driver.x
+                self.x = self.driver.x.copy()
                 self._record(scores, replies)
             raise
-        self.x = self.driver.x
+        self.x = self.driver.x.copy()
         self._record(scores, replies)
+
+    def _score(self, x: Array) -> Scores:
+        with np.errstate(all="ignore"):
+            scores = self._scorer(self.driver, x)
+        return scores and self._relative(scores)
+
+    def _evaluate(self, x: Array) -> Scores:
+        return {k: v for evaluator in self.evaluators for k, v in evaluator(self, x).items()}
 
     def _relative(self, scores: Scores) -> Scores:
         scores = {key: value for key, value in scores.items() if key != "size"}
@@ -194,8 +252,18 @@ class Run:
         counters = (self.round + 1, sent.bytes_up, sent.bytes_down, self._seconds, replies)
         row = dict.fromkeys(blank, math.nan) | dict(zip(_COUNTERS, counters, strict=True)) | scores
         self.history.append(row)
+        self._fill_columns()
         for observer in self.observers:
             observer(self)
 
+    def _fill_columns(self) -> None:
+        """A column that first appears in the last row is NaN in all others."""
+        for column in [key for key in self.history[-1] if key not in self.history[0]]:
+            for row in self.history:
+                row.setdefault(column, math.nan)
+
     def _converged(self) -> bool:
+        if self._until_exact:
+            cycle = math.ceil(self.driver.federation.n / self.driver.sampler.size)
+            return self._stopping.exact(self.history, cycle)
         return self._tol is not None and self._stopping.reached(self.history[-1], self._tol)

@@ -1,6 +1,7 @@
 """Whether a run has converged, fallen short or blown up, and what to tell the user then."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ _DIVERGED_RESIDUAL = 1e10
 # if it ends far from a root, with its objective grown by this factor.
 _DIVERGED_OBJECTIVE = 1e6
 _ROUNDING = 1e-14
+# Rounding can hold a residual as high as this. It shows in that the residual no longer falls.
+_ROUNDING_FLOOR = 1e-12
 # Without a tolerance, a run that ends above this says so. An SVM's objective is off by about its
 # certificate, and a smooth one by about the square of its residual.
 _FAR_RESIDUAL, _FAR_CERTIFICATE = 1e-2, 1e-3
@@ -50,6 +53,39 @@ class Stopping:
     def reached(self, row: Scores, tol: float) -> bool:
         return row["residual"] <= tol * self.strictness
 
+    def exact(self, history: Sequence[Scores], cycle: int) -> bool:
+        """Whether only rounding error is left. In `cycle` rounds every client has had a turn."""
+        last, earlier = history[-1], history[: -2 * cycle]
+        if self.reached(last, _ROUNDING):
+            return True
+        if not self.reached(last, _ROUNDING_FLOOR):
+            return False
+        return any(row["residual"] < 2 * last["residual"] for row in earlier)
+
+    def agree(self, driver: Driver, one: Scores, other: Scores) -> bool:
+        """Whether two scorings of a point differ by no more than another machine's would."""
+        slack = 1e-4 if driver.traits.dtype == "float32" else 1e-9
+        scales = {"residual": max(1.0, self.size / self.unit), "objective": abs(self.objective)}
+        return not any(
+            abs(one.get(key, math.nan) - other.get(key, math.nan))
+            > slack * (scale + abs(one.get(key, 0.0)))
+            for key, scale in scales.items()
+        )
+
+    def rise(self, driver: Driver, row: Scores) -> str:
+        """A warning if a loss ends above its start. A game's value may well do that."""
+        first, last = self.objective, row["objective"]
+        constrained = driver.strategy.options["resolvent"] is not None
+        # From an x0 outside T's domain the loss has to rise.
+        if not driver.traits.symmetric or (constrained and row["residual"] < _FAR_RESIDUAL):
+            return ""
+        if not last - first > 1e-6 * abs(first):
+            return ""
+        return (
+            f"The loss ended at {last:.6g}, above its start at {first:.6g}, so the run made the "
+            f"answer worse. {remedy(driver)}."
+        )
+
     def check_growth(self, scores: Scores, last: bool) -> None:
         residual, objective = scores["residual"], scores["objective"]
         if not residual < _DIVERGED_RESIDUAL * max(1, self.size / self.unit):
@@ -60,6 +96,8 @@ class Stopping:
 
     def shortfall(self, driver: Driver, row: Scores, tol: float | None) -> str:
         """A warning if the last round leaves x short of the answer."""
+        if rise := self.rise(driver, row):
+            return rise
         traits, residual = driver.traits, row["residual"]
         limit = _FAR_CERTIFICATE if traits.set_valued else _FAR_RESIDUAL
         finding = "so this is not the answer yet"

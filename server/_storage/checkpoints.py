@@ -54,4 +54,4 @@ def last_round(checkpoint: Payload) -> int:
 
 def already_at(round_number: int) -> InputError:
     """The error for a resume that asks for fewer rounds than the run needs."""
-    return InputError(f"The run is already at round {round_number}. Give --rounds above that.")
+    return InputError(f"The run is already at round {round_number}. Ask for more rounds.")

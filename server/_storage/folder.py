@@ -6,7 +6,7 @@ import json
 import math
 import os
 import platform
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
@@ -17,9 +17,11 @@ import numpy as np
 from fedroot import __version__
 from fedroot._errors import InputError
 from fedroot._files import cannot_write, write_whole
+from fedroot._stored import check_format
 from fedroot._types import Array
 
-FORMAT = 1
+# Format 2 added options, and runs from Python. Format 1 is read as it is.
+FORMAT = 2
 _PLOTS = ("residual-rounds", "residual-bytes", "residual-seconds", "objective", "score")
 REPORT_FILES = ("report.html", *(f"plots/{n}.{kind}" for n in _PLOTS for kind in ("png", "pdf")))
 # Everything that a run writes, and so all that --overwrite may delete.
@@ -53,14 +55,25 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def json_text(value: Any) -> str:
+    return json.dumps(_plain(value), indent=2, ensure_ascii=False, default=repr) + "\n"
+
+
 def write_json(path: Path, value: Any) -> None:
-    text = json.dumps(_plain(value), indent=2, ensure_ascii=False) + "\n"
     # A file name that is not valid text still round-trips, as a JSON escape.
-    write_whole(path, text.encode(errors="backslashreplace"))
+    write_whole(path, json_text(value).encode(errors="backslashreplace"))
 
 
 def _line(values: Any) -> str:
     return ",".join("" if value != value else str(value) for value in values) + "\n"
+
+
+def _header(columns: Iterable[str]) -> str:
+    """An apostrophe keeps a spreadsheet from taking a user's name for a formula."""
+    text = io.StringIO()
+    names = ("'" * name.lstrip().startswith(tuple("=+-@'")) + name for name in columns)
+    csv.writer(text, lineterminator="\n").writerow(names)
+    return text.getvalue()
 
 
 class RunFolder:
@@ -77,12 +90,12 @@ class RunFolder:
                 in_the_way = path.exists() and not path.is_dir()
             except OSError as error:  # Such as inside another user's folder.
                 raise InputError(
-                    f"Cannot use {self.path}: {error.strerror}. Choose another --out."
+                    f"Cannot use {self.path}: {error.strerror}. Choose another folder."
                 ) from error
             if in_the_way:
-                raise InputError(f"{path} is a file, not a folder. Choose another --out.")
+                raise InputError(f"{path} is a file, not a folder. Choose another folder.")
         if folders := [path for path in self._present(only) if path.is_dir()]:
-            raise InputError(f"{folders[0]} is a folder, not a file. Choose another --out.")
+            raise InputError(f"{folders[0]} is a folder, not a file. Choose another folder.")
         taken = [str(path.relative_to(self.path)) for path in self._present(only)]
         if taken and not overwrite:
             raise InputError(
@@ -126,25 +139,29 @@ class RunFolder:
                 (self.path / name).rmdir()
 
     def write_record(self, record: dict[str, Any]) -> None:
-        write_json(self.path / "run.json", {"format": FORMAT, **record})
+        write_json(self.path / "run.json", {"format": FORMAT} | record | {"format": FORMAT})
 
     def read_record(self) -> dict[str, Any]:
         path = self.path / "run.json"
         try:
             record = json.loads(path.read_bytes())
-            newer = record["format"] > FORMAT
+            check_format(path, record["format"], FORMAT)
+        except InputError:
+            raise
         except OSError as error:
             raise InputError(
                 f"{self.path} holds no run ({path.name}: {error.strerror})."
             ) from error
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged, or is not a fedroot run's.") from error
-        if newer:
-            raise InputError(f"{path} has format {record['format']}. Upgrade fedroot to read it.")
         return record
 
+    def damaged(self) -> InputError:
+        """The error for a run.json that lacks a part."""
+        return InputError(f"{self.path / 'run.json'} is damaged. Restore it, or start a new run.")
+
     def write_history(self, rows: Sequence[dict[str, Any]]) -> None:
-        text = _line(rows[0]) + "".join(_line(row.values()) for row in rows)
+        text = _header(rows[0]) + "".join(_line(row.values()) for row in rows)
         write_whole(self.path / "history.csv", text.encode())
 
     def append_history(self, row: dict[str, Any]) -> None:
@@ -158,9 +175,12 @@ class RunFolder:
     def read_history(self) -> list[dict[str, Any]]:
         """The rows, with NaN for empty cells. A last line that was cut short is left out."""
         path = self.path / "history.csv"
-        lines = path.read_text().split("\n")[:-1] if path.exists() else []
+        lines = path.read_text("utf-8").split("\n")[:-1] if path.exists() else []
         return [
-            {k: int(v) if k in _WHOLE_COLUMNS else float(v or "nan") for k, v in row.items()}
+            {
+                k.removeprefix("'"): int(v) if k in _WHOLE_COLUMNS else float(v or "nan")
+                for k, v in row.items()
+            }
             for row in csv.DictReader(lines)
         ]
 

@@ -34,7 +34,7 @@ class Recorder:
     ) -> None:
         self.folder, self.record = folder, record
         self._solution, self._extra, self._interval = solution, extra, interval
-        self._due = time.monotonic() + interval
+        self._due, self._columns = time.monotonic() + interval, 0
 
     def drive(
         self,
@@ -48,10 +48,12 @@ class Recorder:
         run.observers.insert(0, self._observe)
         try:
             if run.history:
-                self.folder.write_history(run.history)
+                self._write_history(run)
             else:
                 run.begin(x0)
             result = run.advance(rounds, interrupted)
+            if result.status == "stopped":  # Its last round may have been scored only now.
+                self._write_history(run)
             if run.sound:
                 self.checkpoint(run)
             else:
@@ -75,15 +77,20 @@ class Recorder:
         driver = run.driver
         return {
             "strategy": driver.strategy.name,
+            "label": type(driver.strategy).__name__,
             "reason": driver.reason,
             "parameters": driver.rule.parameters(),
             "residual_kind": driver.residual_kind,
             "last": run.history[-1],
         }
 
+    def _write_history(self, run: Run) -> None:
+        self.folder.write_history(run.history)
+        self._columns = len(run.history[-1])
+
     def _observe(self, run: Run) -> None:
-        if run.round == 0:
-            self.folder.write_history(run.history)
+        if run.round == 0 or len(run.history[-1]) != self._columns:
+            self._write_history(run)
             self.update(**self._outcome(run))
         else:
             self.folder.append_history(run.history[-1])

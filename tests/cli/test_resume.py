@@ -11,7 +11,7 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 from fedroot._algorithms import ALGORITHMS
-from fedroot.server import _engines
+from fedroot.server._jobs import assembly
 from fedroot.server._run.loop import Run
 from fedroot.server._storage import checkpoints
 from fedroot.server._storage.folder import RunFolder
@@ -159,14 +159,14 @@ def test_what_cannot_be_resumed_is_refused_untouched(tmp_path, capsys):
         file.write("1 1:0.5\n")
     assert "has changed" in refused("run", "--rounds", 9)
     assert (record(tmp_path / "run"), history(tmp_path / "run")) == before
-    (tmp_path / "run" / "run.json").write_text('{"format": 2}')
+    (tmp_path / "run" / "run.json").write_text('{"format": 3}')
     assert "Upgrade fedroot" in refused("run")
 
 
 @pytest.mark.parametrize("strategy", ["acfeddr", "newton", "scaffold"])
 def test_freeing_superseded_states_changes_no_result(strategy, tmp_path, monkeypatch):
     assert fedroot(*command("whole", 30, strategy)) == 0
-    monkeypatch.setattr("fedroot.server._solve._LARGE", 0)
+    monkeypatch.setattr("fedroot.server._jobs.assembly._LARGE", 0)
     assert fedroot(*command("parts", 11, strategy)) == 0
     assert fedroot("resume", "parts", "--rounds", 30) == 0
     assert_same_run(tmp_path / "parts", tmp_path / "whole")
@@ -223,17 +223,17 @@ def test_sigterm_under_ray_counts_as_an_interruption(tmp_path, monkeypatch):
 def test_ctrl_c_while_the_engine_starts_overwrites_nothing(tmp_path, monkeypatch):
     assert fedroot(*command("run", 5)) == 0
     before = record(tmp_path / "run"), history(tmp_path / "run")
-    open_engine = _engines.open_engine
+    open_engine = assembly.open_engine
 
     def interrupted(*arguments):
         signal.raise_signal(signal.SIGINT)
         return open_engine(*arguments)
 
-    monkeypatch.setattr(_engines, "open_engine", interrupted)
+    monkeypatch.setattr(assembly, "open_engine", interrupted)
     assert fedroot(*command("run", 9), "--overwrite") == 130
     assert (record(tmp_path / "run"), history(tmp_path / "run")) == before
 
 
 def test_a_folder_that_cannot_be_looked_at_is_refused(capsys):
     assert fedroot(*command("x" * 300, 1)) == 2
-    assert "Choose another --out" in capsys.readouterr().err
+    assert "Choose another folder" in capsys.readouterr().err

@@ -22,7 +22,7 @@ def test_the_folder_holds_the_pooled_answer(tmp_path):
     expected = sign * np.append(pooled.coef_, pooled.intercept_)
     assert np.load(tmp_path / "solution.npy") == pytest.approx(expected, abs=1e-6)
     saved, rows = record(tmp_path), history(tmp_path, without=())
-    assert (saved["format"], saved["status"], saved["strategy"]) == (1, "converged", "newton")
+    assert (saved["format"], saved["status"], saved["strategy"]) == (2, "converged", "newton")
     assert saved["model"]["l2"] == 1 / 569 and "flwr" in saved["versions"]
     assert list(rows[0])[:6] == [
         "round",

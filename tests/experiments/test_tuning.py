@@ -28,8 +28,8 @@ def workload():
 @pytest.fixture
 def tried(monkeypatch):
     """The options of every trial."""
-    seen, try_out = [], Job.try_out
-    monkeypatch.setattr(Job, "try_out", lambda job: seen.append(job.options) or try_out(job))
+    seen, run = [], Job.run
+    monkeypatch.setattr(Job, "run", lambda job: seen.append(job.options) or run(job))
     return seen
 
 
@@ -76,7 +76,7 @@ def test_every_strategy_gets_the_same_trials_and_beats_or_keeps_its_defaults(nam
     tuning = tune(workload, name, 10)
     assert tuning["trials"] == 10 and tried[0].parameters == {}
     assert {options.seed for options in tried} == {tuning["seed"]} != {OPTIONS.seed}
-    results = [Job(workload, options).try_out() for options in list(tried)]
+    results = [Job(workload, options).run() for options in list(tried)]
     assert len(results) >= 9  # The strategy may refuse a combination.
     assert tuning["rounds"] == sum(len(result.history) - 1 for result in results)
     lasts = [result.history[-1] for result in results]
@@ -89,7 +89,7 @@ def test_every_strategy_gets_the_same_trials_and_beats_or_keeps_its_defaults(nam
 def test_a_baseline_is_tuned_as_well_as_by_a_fine_grid(name, workload):
     def tail(parameters):
         options = replace(OPTIONS, strategy=name, parameters=parameters, seed=_tuning.SEED_OFFSET)
-        rows = Job(workload, options).try_out().history
+        rows = Job(workload, options).run().history
         return math.sqrt(rows[-1]["residual"] * rows[-2]["residual"])
 
     grid = min(tail({"lr": lr}) for lr in np.logspace(-4, 2, 49))
@@ -114,7 +114,7 @@ def test_a_noisy_trial_does_not_win_by_a_lucky_last_round():
 
 def test_with_a_tolerance_the_soonest_run_wins(workload, tried):
     chosen = tune(workload, "acfeddr", 8, rounds=40, tol=0.2)["chosen"]
-    lengths = [len(Job(workload, options).try_out().history) for options in list(tried)]
+    lengths = [len(Job(workload, options).run().history) for options in list(tried)]
     assert min(lengths) < max(lengths)
     assert lengths[[options.parameters for options in tried].index(chosen)] == min(lengths)
 
@@ -122,7 +122,7 @@ def test_with_a_tolerance_the_soonest_run_wins(workload, tried):
 def test_an_svm_is_tuned_by_its_objective_not_its_certificate(tried):
     svm = Workload(replace(OPTIONS, data=replace(SPEC, problem="svm", scale="standard")))
     chosen = tune(svm, "acfeddr", 7, rounds=4)["chosen"]
-    lasts = {str(o.parameters): Job(svm, o).try_out().history[-1] for o in list(tried)}
+    lasts = {str(o.parameters): Job(svm, o).run().history[-1] for o in list(tried)}
     assert lasts[str(chosen)]["objective"] == min(last["objective"] for last in lasts.values())
 
 

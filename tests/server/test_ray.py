@@ -56,7 +56,7 @@ def one_ray():
 class TestInOneRay:
     def test_every_strategy_agrees_with_local(self):
         from fedroot.server._engines import open_engine
-        from fedroot.server._solve import simulate
+        from fedroot.server._jobs import Controls, new_run
 
         rng = np.random.default_rng(0)
         losses = [Logistic(rng.normal(size=(40, 5)), rng.integers(0, 2, 40)) for _ in range(6)]
@@ -65,7 +65,8 @@ class TestInOneRay:
                 for name in ALGORITHMS.values():
                     strategy = getattr(strategies, name)(resolvent=shrink, fraction_train=0.5)
                     there, here = (
-                        simulate(grid, operators, strategy, dropout=0.1) for grid in (ray, local)
+                        new_run(grid, operators, strategy, Controls(dropout=0.1))
+                        for grid in (ray, local)
                     )
                     for run in (there, here):
                         run.begin(X0)

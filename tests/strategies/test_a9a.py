@@ -33,4 +33,4 @@ def test_residuals_after_50_rounds(a9a, strategy, parameters, low, high):
         options = RunOptions(
             DATA, strategy, parameters, rounds=50, seed=seed, engine="local", sampling="independent"
         )
-        assert low / 2 <= Job(a9a, options).try_out().history[-1]["residual"] <= 2 * high
+        assert low / 2 <= Job(a9a, options).run().history[-1]["residual"] <= 2 * high

@@ -11,7 +11,7 @@ from sklearn.preprocessing import normalize, scale
 from fedroot import solve
 from fedroot._models import build
 from fedroot.problems import SVM, Affine, Logistic, federate
-from fedroot.server._solve import traits_of
+from fedroot.server import traits_of
 from fedroot.strategies import AcFedDR, Auto, FedNewton
 from fedroot.strategies.auto import choose
 from tests.games import game, shrink

@@ -1,0 +1,108 @@
+"""The options of a run from Python, whose strategy is an object and not a name."""
+
+import copy
+import inspect
+import json
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedroot._errors import InputError
+from fedroot._types import Resolvent
+from fedroot.server._jobs.controls import Controls
+from fedroot.server._jobs.task import cannot_resume
+from fedroot.server._storage import json_text
+from fedroot.strategies import Auto, Options, Strategy
+
+# What a resumed run keeps. It may change when it stops and where it runs.
+_KEPT = ("strategy", "seed", "fraction", "sampling", "probabilities", "min_replies", "dropout")
+
+
+def checked_strategy(strategy: Any) -> Strategy:
+    """What a user passed as a strategy, as one that the round loop can step."""
+    if strategy is None:
+        return Auto()
+    if not isinstance(strategy, Strategy):
+        raise InputError(
+            f"strategy must be a fedroot strategy such as AcFedDR(), not {strategy!r}."
+        )
+    return strategy
+
+
+def with_options(strategy: Strategy, **options: Any) -> Strategy:
+    """A copy with other `Options`, also of a strategy whose constructor does not take them."""
+    changed = copy.copy(strategy)
+    changed.options = {**strategy.options, **options}  # type: ignore[typeddict-item]
+    return changed
+
+
+def given_arguments(strategy: Strategy) -> dict[str, Any]:
+    """The arguments that a strategy was made with, by name."""
+    positional, keywords = strategy._arguments
+    _, *names = inspect.signature(type(strategy).__init__).parameters
+    return dict(zip(names, positional, strict=False)) | keywords
+
+
+@dataclass(frozen=True)
+class OwnOptions(Controls):
+    """`given` is the user's strategy. It runs on `seed`, and with the `tuned` parameters."""
+
+    given: Strategy
+    tuned: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def strategy(self) -> str:
+        return self.given.name
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Those that are not left to the strategy."""
+        own = given_arguments(self.given).items()
+        fixed = {k: v for k, v in own if k not in Options.__annotations__ and v is not None}
+        return fixed | self.tuned
+
+    def make_strategy(self, resolvent: Resolvent | None) -> Strategy:
+        given = self.given
+        if not self.tuned and self.seed == given.options["seed"]:
+            return given
+        made = given._with(**self.tuned) if self.tuned else given
+        return with_options(made, **{**given.options, "seed": self.seed})
+
+    def to_json(self) -> dict[str, Any]:
+        options = self.given.options
+        return {
+            "strategy": self.strategy,
+            "parameters": _described(self.parameters),
+            "resolvent": _described(options["resolvent"]),
+            "fraction": options["fraction_train"],
+            "sampling": options["sampling"],
+            "probabilities": options["probabilities"],
+            "min_replies": options["min_replies"],
+            **{each.name: getattr(self, each.name) for each in fields(Controls)},
+        }
+
+    def resumed(self, folder: Path, stored: dict[str, Any]) -> dict[str, Any]:
+        """run.json's options from now on. Refuses a change that would make it another run."""
+        if "data" in stored:
+            raise InputError(f"The command line began the run in {folder}. Use `fedroot resume`.")
+        options = json.loads(json_text(self.to_json()))
+        then, now = ({k: o[k] for k in _KEPT} | o["parameters"] for o in (stored, options))
+        for name in then | now:
+            if then.get(name) != now.get(name):
+                raise cannot_resume(folder, f"has {name}={then.get(name)!r}, not {now.get(name)!r}")
+        return options
+
+
+def _described(value: Any) -> Any:
+    """Plain data as it is, and any other object by its name, which is the same in every process."""
+    if isinstance(value, (np.ndarray, np.generic)):
+        return _described(value.tolist()) if value.size <= 100 else f"array{value.shape}"
+    if isinstance(value, (list, tuple)):
+        return [_described(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): _described(item) for key, item in value.items()}
+    if value is None or isinstance(value, (int, float, str)):
+        return value
+    return getattr(value, "__name__", type(value).__name__)
