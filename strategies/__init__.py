@@ -12,6 +12,7 @@ if TYPE_CHECKING:
         Exchanges,
         Federation,
         GridTransport,
+        MaskedTransport,
         Patience,
         Roster,
         Rule,

@@ -12,6 +12,7 @@ from fedroot.strategies._runtime import (
     SAMPLINGS,
     Federation,
     FlowerRounds,
+    GroupSampler,
     Rule,
     Sampler,
     ShuffleSampler,
@@ -139,13 +140,19 @@ class Strategy(FlowerRounds):
         named = [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
         return [name for name in named if name not in Options.__annotations__]
 
-    def _sampler(self, clients: int) -> Sampler:
+    def _sampler(self, clients: int, groups: Sequence[Sequence[int]] = ()) -> Sampler:
         fraction, seed = self.options["fraction_train"], self.options["seed"]
         if (weights := self.options["probabilities"]) is not None:
+            if groups:
+                raise InputError(
+                    "Under masking a cohort is whole groups of sites, so single sites cannot have "
+                    "their own probabilities. Leave out probabilities, or do not mask."
+                )
             sampler: Sampler = WeightedSampler(clients, fraction, seed, weights)
         else:
             kind = ShuffleSampler if self.options["sampling"] == "shuffle" else Sampler
-            sampler = kind(clients, fraction, seed)
+            sampler = kind(len(groups) or clients, fraction, seed)
+            sampler = GroupSampler(groups, sampler) if groups else sampler
         if self.options["min_replies"] > sampler.size:
             raise InputError(
                 f"min_replies is {self.options['min_replies']}, but a cohort has only "

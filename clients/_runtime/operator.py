@@ -66,7 +66,7 @@ class CheckedOperator:
             "monotone": bool(monotone),
             "nonmonotone": monotone is not None and not monotone,
             "rows": self.rows,
-            "dtypes": {self.dtype.name: 1},
+            "dtypes": {name: int(name == self.dtype.name) for name in ("float32", "float64")},
         }
 
     def knowing(self, x: Array, value: Array) -> Self:

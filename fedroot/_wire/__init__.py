@@ -1,5 +1,6 @@
 """What passes between a server and its clients, and its form on the wire."""
 
+from fedroot._wire.masks import *  # noqa: F403
 from fedroot._wire.messages import *  # noqa: F403
 from fedroot._wire.nesting import (
     WrappedReply,

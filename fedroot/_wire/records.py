@@ -29,6 +29,7 @@ class Fault(StrEnum):
     OPERATOR = "operator"  # Its operator raised or returned the wrong shape.
     NOT_FINITE = "not-finite"  # Its operator returned NaN or infinity.
     OVERFLOW = "overflow"  # The algorithm's own arithmetic did.
+    NEW_KEY = "new-key"  # It no longer has the masking key that it offered.
     UNPREPARED = "unprepared"  # A deployed site needs to be told again how to prepare its rows.
     REFUSED = "refused"  # A deployed site cannot use its file, its disk or this version.
     WAITING = "waiting"  # A deployed site waits for its operator to approve the run.

@@ -50,6 +50,7 @@ class Form:
     optional: frozenset[str] = frozenset()
     largest: frozenset[str] = frozenset()
     precise: frozenset[str] = frozenset()
+    whole: frozenset[str] = frozenset()  # Counts.
     dicts: tuple[str, ...] = ()  # Keys with these prefixes are summed too, whatever their shapes.
 
     def flaw(self, reply: Payload) -> str | None:
@@ -126,7 +127,7 @@ def _copy(value: Any) -> Any:
 
 
 class _Field(NamedTuple):
-    kind: str  # "number", "array", "dict", "largest" or "precise".
+    kind: str  # "number", "whole", "array", "dict", "largest" or "precise".
     optional: bool
 
 
@@ -140,13 +141,13 @@ def _field(hint: Any) -> _Field:
         return _Field(marks.pop(), optional)
     if dict in (hint, typing.get_origin(hint)):
         return _Field("dict", optional)
-    return _Field("number" if hint in (bool, int, float) else "array", optional)
+    return _Field({bool: "whole", int: "whole", float: "number"}.get(hint, "array"), optional)
 
 
 def form_of(request: Request[Any], dimension: int) -> Form:
     """The form of the replies to a request, where x has `dimension` entries."""
-    shapes, marked = {}, {"optional": set[str](), "largest": set[str](), "precise": set[str]()}
-    dicts = []
+    shapes, dicts = {}, []
+    marked = {mark: set[str]() for mark in ("optional", "largest", "precise", "whole")}
     for depth, (layer, reply) in enumerate(
         zip(layers(request), reply_classes(request), strict=True)
     ):
@@ -156,7 +157,7 @@ def form_of(request: Request[Any], dimension: int) -> Form:
             if kind == "dict":
                 dicts.append(f"{key}:")
                 continue
-            usual = () if kind in ("number", "largest") else (dimension,)
+            usual = () if kind in ("number", "whole", "largest") else (dimension,)
             shapes[key] = tuple(given.get(name, usual))
             marked.get(kind, set()).add(key)
             if optional:

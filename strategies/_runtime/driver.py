@@ -173,7 +173,8 @@ class Driver:
     def _bind(self, given: Any, traits: Traits) -> None:
         self.strategy, self.reason = given._select(traits, self.x0.size)
         self.strategy.check(traits, self.x0.size)
-        self.sampler, exchanges = self.strategy._sampler(traits.clients), self.exchanges
+        exchanges = self.exchanges
+        self.sampler = self.strategy._sampler(traits.clients, exchanges.transport.groups)
         resolvent = self.strategy.options["resolvent"]
         self.federation = Federation(exchanges, traits, self.sampler, self.x0.shape, resolvent)
         self._scale = 1 + float(np.abs(self.x0).max())

@@ -87,7 +87,7 @@ class Exchanges:
 
     def receive(self, call: Call, answers: Answers) -> None:
         """Note who answered. The others count as not sampled, and their faults may end the run."""
-        answered = set(answers.answered)
+        answered = {*answers.answered, *answers.spare}
         for client in call.own:
             if client in answered:
                 self._heard(client)
@@ -167,7 +167,8 @@ class Exchanges:
     ) -> Call:
         self.ticket += 1
         shared = cast_arrays(shared | {"ticket": self.ticket}, self.dtype)
-        call = Call(self.round, message_type, shared, own, form, self.patience.timeout, in_round)
+        timeout, single = self.patience.timeout, self.dtype == np.float32
+        call = Call(self.round, message_type, shared, own, form, timeout, in_round, single)
         if self.misses and any(self.misses.get(client, 0) > 1 for client in own):
             self.transport.reconnect(call)
         return call

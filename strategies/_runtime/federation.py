@@ -26,6 +26,7 @@ class Federation:
     dimension: the size of x. A rule works on flat vectors, whatever the shape of x0.
     traits: what the operators offer.
     cohort_size, smallest_probability: how many clients a round asks, and the least p_i.
+    masked: whether the sums are masked. Cohorts are then whole groups, and their size is a mean.
     has_resolvent: whether there is a T.
     round, seed: the number of the round under way, which is 0 in the set-up, and the run's seed.
     """
@@ -40,7 +41,8 @@ class Federation:
     ) -> None:
         self._exchanges, self._shape, self._resolvent = exchanges, shape, resolvent
         self.n, self.dimension, self.traits = traits.clients, math.prod(shape), traits
-        self.cohort_size, self.smallest_probability = sampler.size, sampler.smallest_probability
+        self.cohort_size, self.masked = sampler.mean_size, bool(exchanges.transport.groups)
+        self.smallest_probability = sampler.smallest_probability
         self.has_resolvent, self.seed = resolvent is not None, sampler.seed
 
     @property

@@ -17,7 +17,13 @@ class Sampler:
         self.clients = clients
         self.size = max(1, round(fraction * clients))
         self.smallest_probability = self.size / clients
+        self.mean_size: float = self.size
         self.seed = seed
+
+    @property
+    def groups(self) -> Sequence[Sequence[int]]:
+        """The sets of clients that a cohort takes whole."""
+        return np.arange(self.clients)[:, None].tolist()
 
     def probability(self, client: int) -> float:
         """p_i, the chance that a client is in a round's cohort."""
@@ -84,3 +90,22 @@ class WeightedSampler(Sampler):
     def _draw(self, k: int) -> Indexes:
         points = self._generator(k).random() + np.arange(self.size)
         return np.searchsorted(self._edges, points, side="right")
+
+
+class GroupSampler(Sampler):
+    """Cohorts of whole groups, as masking needs them. `among_groups` draws the groups."""
+
+    def __init__(self, groups: Sequence[Sequence[int]], among_groups: Sampler) -> None:
+        self._groups, self._among_groups = groups, among_groups
+        self.clients, self.seed = sum(map(len, groups)), among_groups.seed
+        self.size = sum(sorted(map(len, groups))[: among_groups.size])  # Of the smallest cohort.
+        self.smallest_probability = among_groups.smallest_probability
+        self.mean_size = self.smallest_probability * self.clients
+
+    @property
+    def groups(self) -> Sequence[Sequence[int]]:
+        return self._groups
+
+    def cohort(self, round_number: int) -> list[int]:
+        drawn = self._among_groups.cohort(round_number)
+        return sorted(client for group in drawn for client in self._groups[group])

@@ -19,21 +19,24 @@ class Call:
     form: Form
     timeout: float | None
     in_round: bool = False  # Whether it goes to a cohort, and not to everyone in turn.
+    single_precision: bool = False  # Whether its arrays, and those of the replies, are float32.
 
 
 @dataclass(frozen=True)
 class Answers:
-    """What came back. A client that was asked and is in neither collection gave no reply."""
+    """What came back. A client that was asked and is in no collection gave no reply."""
 
     total: Total | None  # `call.form.total` over all who were asked, in order.
     answered: list[int]  # Those whose replies are in the total, in order.
     faults: dict[int, Payload]  # Each has a `fault`, and perhaps a `detail`.
+    spare: Sequence[int] = ()  # Those who were not at fault, but whose group was dropped.
 
 
 class Transport(ABC):
     """Carries calls to clients, which it knows by index. It counts bytes as Flower does."""
 
     names: Sequence[int | str]  # Of the clients, in order.
+    groups: Sequence[Sequence[int]] = ()  # Under masking, those who can only be asked together.
     bytes_up = bytes_down = 0
 
     @abstractmethod
