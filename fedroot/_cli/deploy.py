@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from fedroot import _models
 from fedroot._algorithms import ALGORITHMS
+from fedroot._cli import deploy_runs, flags
 from fedroot._cli import deploy_setup as setup
-from fedroot._cli import flags
 from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, progress, say
 from fedroot._errors import InputError
 
@@ -73,6 +74,8 @@ def register(app: typer.Typer) -> None:
     for command in (setup.init, setup.start, setup.status):
         deploy.command()(command)
     deploy.command()(flags.with_groups(submit))
+    for command in (deploy_runs.runs, deploy_runs.cancel):
+        deploy.command()(command)
     for key_command in (setup.keygen, setup.admit, setup.add_site, setup.remove_site):
         deploy.command(rich_help_panel="Sites and keys")(key_command)
     app.add_typer(deploy, name="deploy")
@@ -189,6 +192,8 @@ def _options(source: str, strategy: str, out: Path, overwrite: bool, *groups: An
     from fedroot.server._storage.folder import RunFolder
 
     [options] = flags.run_options(source, [strategy], *groups)
+    if options.data.problem is not None:
+        _models.declared(options.data.problem)
     RunFolder(out).check_free(overwrite)
     return replace(options, engine="deployment")
 

@@ -35,7 +35,12 @@ def init(
 def start(
     folder: Annotated[Path, typer.Argument(help="The server's folder, or a site's.")],
     data: Annotated[
-        Path | None, typer.Option(help="A site's data file. It is remembered for the next start.")
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]FILE",
+            help="A site's data. Repeat it with names to offer several data sets. "
+            "It is remembered for the next start.",
+        ),
     ] = None,
     listen: Annotated[
         str | None,
@@ -55,7 +60,7 @@ def start(
         if isinstance(opened, ServerFolder):
             from fedroot.server._deploy.hosting import superlink
 
-            if data is not None:
+            if data:
                 raise InputError("The server holds no data. Give --data when starting a site.")
             superlink.serve(opened, stop, Address.parse(listen) if listen else None)
         else:
@@ -63,7 +68,7 @@ def start(
 
             if listen is not None:
                 raise InputError("A site only connects outward. --listen is for the server.")
-            supernode.serve(opened, stop, data)
+            supernode.serve(opened, stop, data or ())
 
 
 def status(server: Server) -> None:

@@ -5,6 +5,7 @@ import os
 import threading
 import time
 import traceback
+from contextlib import ExitStack
 from pathlib import Path
 
 from flwr.app import Context
@@ -12,8 +13,10 @@ from flwr.serverapp import Grid, ServerApp
 
 from fedroot._errors import ClientsGoneError, FedrootError
 from fedroot.server._deploy.job import DeployedJob, Order
+from fedroot.server._deploy.run_list import Entry, claim_folder
 from fedroot.server._deploy.sites import Sites
 from fedroot.server._deploy.spool import Spool
+from fedroot.server._run import Row
 
 GRACE_SECONDS = 3.0  # for the round under way to end, once the run is asked to stop
 
@@ -32,31 +35,48 @@ def main(grid: Grid, context: Context) -> None:
 
 def carry_out(grid: Grid, spool: Spool, server: Path) -> None:
     """Run the spool's order. The last event has its `status` and `message`."""
-    with spool.held():
+    entry = None
+
+    def end(status: str, message: str) -> None:
+        if entry is not None:
+            entry.update(status=status)
+        spool.send(status=status, message=message)
+
+    with spool.held(), ExitStack() as listed:
         spool.send(alive=True)
         try:
-            result = _job(grid, spool, server).run()
-            spool.send(status=result.status, message=result.message)
+            if spool.stop_asked():
+                raise KeyboardInterrupt
+            order = Order.from_json(spool.order())
+            entry = Entry(server, order.id)
+            listed.enter_context(entry.held())
+            with claim_folder(Path(order.out)):
+                result = _job(grid, order, spool, entry, server).run()
+            end(result.status, result.message)
         except KeyboardInterrupt:
-            spool.send(status="interrupted", message="")
+            end("interrupted", "")
         except ClientsGoneError as error:
-            spool.send(status="incomplete", message=str(error))
+            end("incomplete", str(error))
         except FedrootError as error:
-            spool.send(status="failed", message=str(error))
+            end("failed", str(error))
         except Exception:
-            spool.send(status="crashed", message=traceback.format_exc())
+            end("crashed", traceback.format_exc())
             raise
 
 
-def _job(grid: Grid, spool: Spool, server: Path) -> DeployedJob:
-    if spool.stop_asked():
-        raise KeyboardInterrupt
-    order = Order.from_json(spool.order())
+def _job(grid: Grid, order: Order, spool: Spool, entry: Entry, server: Path) -> DeployedJob:
     wanted_at = time.monotonic()
+
+    def interrupted() -> bool:
+        return spool.stop_asked() or entry.is_cancelled()
+
+    def show(row: Row) -> None:
+        entry.update(status="running", round=row["round"])
+        spool.send(row=row)
 
     def check() -> None:
         nonlocal wanted_at
-        if not spool.stop_asked():
+        if not interrupted():
             wanted_at = time.monotonic()
         elif time.monotonic() - wanted_at > GRACE_SECONDS:
             raise KeyboardInterrupt
@@ -82,8 +102,8 @@ def _job(grid: Grid, spool: Spool, server: Path) -> DeployedJob:
         connect,
         place={"server": str(server), "order": spool.name},
         tell=tell,
-        show=lambda row: spool.send(row=row),
-        interrupted=spool.stop_asked,
+        show=show,
+        interrupted=interrupted,
         began=lambda: spool.send(began=True),
     )
 

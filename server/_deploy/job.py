@@ -4,7 +4,6 @@ import json
 import math
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -66,31 +65,28 @@ class DeployedJob:
     def run(self) -> Result:
         """Nothing in the folder changes before all sites have shown that their data fits."""
         order, folder = self.order, RunFolder(Path(self.order.out))
-        with ExitStack() as stack:
-            if order.resume:
-                stack.enter_context(folder.locked())
-                record, checkpoint = folder.read_record(), checkpoints.load(folder.path)
-                preparation = _stored_preparation(folder)
-                self._check_rounds(checkpoint)
-                self._sites = self.connect()
-            else:
-                self._sites = self.connect()
-                (record, preparation), checkpoint = self._agree(), None
-            self._prepare(record, preparation)
-            model = _models.build(**record["model"])
-            run = self._new_run(model)
-            if not order.resume:
-                # Let the strategy object to these operators while an earlier run is still there.
-                run.begin(model.x0)
-                folder.check_free(order.overwrite)
-                stack.enter_context(folder.locked())
-                folder.clear()
-                write_json(folder.path / "preparation.json", preparation.to_json())
-            elif checkpoint and self._same_sites(checkpoint):
-                run.restore(checkpoint["run"])
-            elif checkpoint:
-                run.take_over(checkpoint["run"])
-            return self._record(folder, record, run, model, preparation)
+        if order.resume:
+            record, checkpoint = folder.read_record(), checkpoints.load(folder.path)
+            preparation = _stored_preparation(folder)
+            self._check_rounds(checkpoint)
+            self._sites = self.connect()
+        else:
+            self._sites = self.connect()
+            (record, preparation), checkpoint = self._agree(), None
+        self._prepare(record, preparation)
+        model = _models.build(**record["model"])
+        run = self._new_run(model)
+        if not order.resume:
+            # Let the strategy object to these operators while an earlier run is still there.
+            run.begin(model.x0)
+            folder.check_free(order.overwrite)
+            folder.clear()
+            write_json(folder.path / "preparation.json", preparation.to_json())
+        elif checkpoint and self._same_sites(checkpoint):
+            run.restore(checkpoint["run"])
+        elif checkpoint:
+            run.take_over(checkpoint["run"])
+        return self._record(folder, record, run, model, preparation)
 
     def _agree(self) -> tuple[dict[str, Any], Preparation]:
         options = self.order.options

@@ -6,15 +6,14 @@ and goes on if the command does not.
 
 import contextlib
 import json
-import os
 import shutil
 import uuid
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
 from fedroot._errors import InputError
 from fedroot._files import cannot_write, write_whole
+from fedroot.server._deploy.holding import held, is_held
 
 FORMAT = 1
 Event = dict[str, Any]
@@ -65,27 +64,13 @@ class Spool:
                 events.append(json.loads(line))
         return events
 
-    @contextlib.contextmanager
-    def held(self, wait: bool = True) -> Iterator[None]:
+    def held(self) -> contextlib.AbstractContextManager[None]:
         """Mark the order as being worked on."""
-        import fcntl
-
-        descriptor = os.open(self.path, os.O_RDONLY)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX if wait else fcntl.LOCK_SH | fcntl.LOCK_NB)
-            yield
-        finally:
-            os.close(descriptor)
+        return held(self.path)
 
     def is_held(self) -> bool:
         """Whether a ServerApp is at work on the order just now."""
-        try:
-            with self.held(wait=False):
-                return False
-        except FileNotFoundError:
-            return False
-        except BlockingIOError:
-            return True
+        return is_held(self.path)
 
     def ask_to_stop(self) -> None:
         """Have the run end as interrupted."""

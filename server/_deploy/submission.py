@@ -3,10 +3,12 @@
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 
 from fedroot import __version__
 from fedroot.server._deploy.hosting.control import Control, ControlError
 from fedroot.server._deploy.job import Order
+from fedroot.server._deploy.run_list import Entry
 from fedroot.server._deploy.spool import Event, Spool
 from fedroot.server._run.loop import Row
 
@@ -29,22 +31,33 @@ class Submission:
 
     def follow(self, under_way: Spool | None = None) -> tuple[str, str]:
         """Submit the order, unless it is `under_way`, and return its `status` and `message`."""
-        self.began, attempts = self.order.resume, 0
+        order, entry = self.order, Entry(self.control.folder.path, self.order.id)
         self.control.require_ready()
+        self._cancelled = entry.is_cancelled
+        with entry.held() if under_way else entry.claimed(Path(order.out), order.options.strategy):
+            status, message = self._see_through(under_way)
+            entry.update(status=status)
+        return status, message
+
+    def _stop_asked(self) -> bool:
+        return self.interrupted() or self._cancelled()
+
+    def _see_through(self, under_way: Spool | None) -> tuple[str, str]:
+        self.began, attempts = self.order.resume, 0
         while True:
             reached = self._round
             end = self._watch(under_way, None) if under_way else self._submit()
             if end:
                 return end["status"], end["message"]
             under_way, attempts = None, 1 if self._round > reached else attempts + 1
-            if self.interrupted():
+            if self._stop_asked():
                 return "interrupted", ""
             if attempts >= ATTEMPTS:
                 log = self.control.folder.path / "superlink.log"
                 return "incomplete", f"The run keeps dying on the server. See {log}."
             self.tell(f"The server stopped. Waiting up to {self.order.patience:g} s for it.")
             if not self._server_returns():
-                status = "interrupted" if self.interrupted() else "incomplete"
+                status = "interrupted" if self._stop_asked() else "incomplete"
                 return status, "The server is down. Start it with `fedroot deploy start`."
             self.tell("The server is back. Going on from the last checkpoint.")
 
@@ -76,7 +89,7 @@ class Submission:
             if over:
                 spool.remove()
                 return None
-            if self.interrupted():
+            if self._stop_asked():
                 spool.ask_to_stop()
             time.sleep(_POLL_SECONDS)
 
@@ -96,7 +109,7 @@ class Submission:
 
     def _server_returns(self) -> bool:
         deadline = time.monotonic() + self.order.patience
-        while time.monotonic() < deadline and not self.interrupted():
+        while time.monotonic() < deadline and not self._stop_asked():
             time.sleep(1)
             if self.control.ready():
                 return True

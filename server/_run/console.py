@@ -40,12 +40,15 @@ def progress(label: str, rounds: int) -> Iterator[Callable[..., None]]:
     )
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty())
     with bar if live else nullcontext():
-        task, note, due = bar.add_task(printable(label), total=rounds, note="starting"), "", 0.0
+        task, due = bar.add_task(printable(label), total=rounds, note="starting"), 0.0
+        last = "no residual yet"
 
         def show(row: dict[str, Any], more: str = "") -> None:
-            nonlocal note, due
+            nonlocal last, due
+            note = last
             if not math.isnan(row["residual"]):
                 note = f"residual {row['residual']:.2e}"
+                last = f"last {note} in round {row['round']}"
             bar.update(task, completed=row["round"], note=note + more)
             if not live and (time.monotonic() >= due or row["round"] == rounds):
                 say(f"{label}: round {row['round']}/{rounds}, {note}{more}")

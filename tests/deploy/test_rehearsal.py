@@ -62,6 +62,8 @@ def test_bad_splits_are_refused(tmp_path):
         ("submit d/server --without b --patience 0 --out o", "--patience"),
         ("submit d/server --without b --out o", "not running"),
         ("submit d/sites/a --out o", "is a site's folder"),
+        ("submit d/server --without b --problem logit --out o", "Unknown problem 'logit'"),
+        ("start d/sites/a --data x.csv --data y.csv", "need a name each"),
         ("status d/server", "not running"),
         ("start d/sites/a", "--data FILE"),
         ("start d/sites/a --data d", "not a file"),

@@ -3,11 +3,11 @@
 import subprocess
 import sys
 import threading
-from pathlib import Path
+from collections.abc import Sequence
 from typing import IO
 
-from fedroot._errors import InputError
 from fedroot.server._deploy.hosting.folders import SiteFolder
+from fedroot.server._deploy.hosting.offer import choose_data
 from fedroot.server._deploy.hosting.processes import Child, environment, only_user, say
 
 OURS = "fedroot: "  # starts the lines in which the worker tells what it sent
@@ -28,16 +28,16 @@ EVENTS = {
 }
 
 
-def serve(folder: SiteFolder, stop: threading.Event, data: Path | None = None) -> None:
-    """Serve `data`, or the file given last time, until `stop` is set.
+def serve(folder: SiteFolder, stop: threading.Event, data: Sequence[str] = ()) -> None:
+    """Serve `data`, or what was given last time, until `stop` is set.
 
     A SuperNode ends when the server restarts or turns it away, and is then started again.
     """
     folder.trust()
     folder.public_key()
     with only_user(folder.path):
-        data = _choose_data(folder, data)
-        say(f"The site {folder.settings()['name']} serves {data}.")
+        for name, path in choose_data(folder, data).items():
+            say(f"The site {folder.settings()['name']} serves {path}{name and f' as {name}'}.")
         narrator = _Narrator(folder)
         while not stop.is_set():
             command = [
@@ -58,19 +58,6 @@ def serve(folder: SiteFolder, stop: threading.Event, data: Path | None = None) -
             if not stop.is_set():
                 stop.wait(narrator.ended())
     say("The site has stopped.")
-
-
-def _choose_data(folder: SiteFolder, data: Path | None) -> Path:
-    remembered = folder.settings().get("data")
-    chosen = data or remembered
-    if chosen is None:
-        raise InputError("A site needs its data. Give the file with --data FILE.")
-    data = Path(chosen).absolute()
-    if not data.is_file():
-        raise InputError(f"{data} is not a file. Give this site's data file with --data FILE.")
-    if str(data) != remembered:
-        folder.update(data=str(data))
-    return data
 
 
 class _Narrator:
