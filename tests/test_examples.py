@@ -53,6 +53,14 @@ def check_flower_datasets(names):
     assert names["result"].status == "converged" and names["accuracy"] > 0.9
 
 
+def check_own_strategy(names):
+    X = names["X"].reshape(-1, 3)
+    y = X @ [1, 2, 3] + np.repeat(range(10), 40)
+    pooled = np.linalg.lstsq(np.c_[X, np.ones(len(X))], y)[0]
+    assert_allclose(names["result"].x, pooled, atol=1e-6)
+    assert 0 in [row["replies"] for row in names["result"].history]
+
+
 def check_network(names):
     assert names["name"] == "digits" and min(names["accuracies"].values()) > 0.8
 
