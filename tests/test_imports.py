@@ -1,81 +1,65 @@
-"""Imports go one way: command line → experiments → server → strategies, clients → mathematics."""
+"""The layout's rules: those of `.importlinter`, the size of a folder, and Flower's inner names."""
 
 import ast
+import shutil
+import subprocess
+import sys
 
 import pytest
 
 from tests.conftest import ROOT
 
-LAYERS = {
-    "fedroot._cli": 4,
-    "fedroot.__main__": 4,
-    "fedroot.__init__": 4,
-    "fedroot.estimators": 4,
-    "fedroot.testing": 4,
-    "fedroot.solve": 3,
-    "fedroot.Result": 2,
-    "fedroot.experiments": 3,
-    "fedroot.server": 2,
-    "fedroot.strategies": 1,
-    "fedroot.clients": 1,
-}
-# Below the strategies, only the message format and the list of Flower's inner names know Flower.
-FLOWER = ("flwr", "fedroot._wire", "fedroot._flower")
+FOLDERS = ("fedroot", "clients", "strategies", "server", "experiments")
+SOURCES = [path for folder in FOLDERS for path in sorted((ROOT / folder).rglob("*.py"))]
 PUBLIC_FLOWER = ("flwr.app", "flwr.clientapp", "flwr.serverapp", "flwr.simulation.run_simulation")
 
 
-def within(name, *packages):
-    return any(name == package or name.startswith(package + ".") for package in packages)
+@pytest.fixture
+def package(tmp_path):
+    """The source as it is installed, with the other four folders inside `fedroot`."""
+    for folder in FOLDERS:
+        place = tmp_path / "fedroot" / folder.removeprefix("fedroot")
+        shutil.copytree(ROOT / folder, place, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(ROOT / ".importlinter", tmp_path)
+    shutil.copy(ROOT / "tests" / "front_doors.py", tmp_path)
+    return tmp_path / "fedroot"
 
 
-def layer(name):
-    return next((level for package, level in LAYERS.items() if within(name, package)), 0)
+def lint(package):
+    program = "from importlinter.cli import lint_imports_command as main; main()"
+    command = [sys.executable, "-c", program, "--no-cache"]
+    return subprocess.run(command, cwd=package.parent, capture_output=True, text=True)
 
 
-def broken_rule(module, name):
-    if layer(name) > layer(module):
-        return "imports upwards"
-    for one, other in (("strategies", "clients"), ("clients", "strategies")):
-        if within(module, f"fedroot.{one}") and within(name, f"fedroot.{other}"):
-            return "joins the two halves"
-    if within(module, "fedroot.strategies") and within(name, "fedroot.data"):
-        return "shows data to a strategy"
-    if layer(module) == 0 and not within(module, *FLOWER) and within(name, *FLOWER):
-        return "brings Flower into the mathematics"
-    inner = within(name, "flwr") and not within(name, *PUBLIC_FLOWER)
-    if inner and not within(module, "fedroot._flower"):
-        return "uses a non-public name of Flower"
-    return None
+def test_the_source_keeps_the_import_rules(package):
+    outcome = lint(package)
+    assert outcome.returncode == 0, outcome.stdout + outcome.stderr
 
 
-def imports():
-    for folder in ("fedroot", "clients", "strategies", "server", "experiments"):
-        for path in (ROOT / folder).rglob("*.py"):
-            parts = path.relative_to(ROOT).with_suffix("").parts
-            module = ".".join(parts if folder == "fedroot" else ("fedroot", *parts))
-            for node in ast.walk(ast.parse(path.read_bytes())):
-                if isinstance(node, ast.Import):
-                    yield from ((module, alias.name) for alias in node.names)
-                elif isinstance(node, ast.ImportFrom):
-                    assert node.level == 0, f"{module} has a relative import"
-                    yield from ((module, f"{node.module}.{alias.name}") for alias in node.names)
+def test_each_rule_catches_a_breach(package):
+    (package / "strategies" / "breach.py").write_text("import fedroot.data\n")
+    (package / "problems" / "breach.py").write_text("import flwr, fedroot.server._run.loop\n")
+    assert "0 kept, 5 broken" in lint(package).stdout
 
 
-def test_the_source_obeys_the_rules():
-    found = list(imports())
-    assert len(found) > 200
-    assert [(*pair, rule) for pair in found if (rule := broken_rule(*pair))] == []
+def test_no_folder_is_a_heap():
+    folders = [path.parent for path in SOURCES if path.name != "__init__.py"]
+    assert {folder for folder in folders if folders.count(folder) > 16} == set()
 
 
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        ("fedroot.server._run.loop", "fedroot.experiments._report"),
-        ("fedroot.strategies._fedog", "fedroot.clients._fedog.step"),
-        ("fedroot.problems._linear", "flwr.app.Array"),
-        ("fedroot.problems._linear", "fedroot.solve"),
-        ("fedroot.server._run.loop", "flwr.supercore.log"),
-    ],
-)
-def test_the_rules_catch_a_breach(module, name):
-    assert broken_rule(module, name)
+def imported_names(path):
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_one_package_holds_all_that_is_taken_from_inside_flower():
+    users = {
+        path.parent
+        for path in SOURCES
+        for name in imported_names(path)
+        if name.startswith("flwr.") and not name.startswith(PUBLIC_FLOWER)
+    }
+    assert users == {ROOT / "fedroot" / "_flower"}

@@ -83,7 +83,7 @@ class Masker:
 
     def cover(self, words: np.ndarray, asked: bytes) -> np.ndarray:
         """The integers under their masks. `asked` is a digest of the request and its ticket."""
-        digest = hashlib.sha256(np.ascontiguousarray(words)).digest()
+        digest = hashlib.sha256(np.ascontiguousarray(words).data).digest()
         if self._covered.setdefault(asked, digest) != digest:
             raise ReusedMaskError
         zeros = bytes(4 * words.size)

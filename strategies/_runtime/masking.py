@@ -127,7 +127,7 @@ class MaskedTransport(Transport):
     def _masked(
         self, call: Call, layout: Layout, groups: list[range], prefixes: Mapping[range, list[int]]
     ) -> Call:
-        own = {}
+        own: dict[int, Payload] = {}
         for group in groups:
             offers = [self._offers[client] for client in group]
             fields: Payload = {PEERS: b"".join(bytes([len(offer)]) + offer for offer in offers)}

@@ -50,7 +50,8 @@ def decode(words: Limbs) -> tuple[Array, Array]:
     """The nearest floats to carried limbs, and what that rounding dropped."""
     sign = np.where(words[-1] >> 31, -1, 1)
     magnitudes = carry(words * sign)
-    value, dropped = np.zeros(words.shape[1]), np.zeros(words.shape[1])
+    value: Array = np.zeros(words.shape[1])
+    dropped: Array = np.zeros(words.shape[1])
     for place in reversed(range(len(words))):
         value, error = two_sum(value, magnitudes[place] * _BASE ** (place - len(words) // 2))
         dropped += error
