@@ -127,6 +127,9 @@ class Strategy(FlowerRounds):
         """The strategy that does the work, and why if it is another one."""
         return self, ""
 
+    def _resume(self, rule: Rule) -> None:
+        """Give a rule from a checkpoint whatever its fields could not hold."""
+
     def _with(self, **changes: Any) -> Self:
         """A new strategy of this class, made with some other arguments."""
         positional, keywords = self._arguments

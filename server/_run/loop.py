@@ -161,7 +161,7 @@ class Run:
             status=status,
             message=message,
             history=self.history,
-            cohorts=[driver.sampler.cohort(k) for k in range(1, self.round + 1)],
+            cohorts=[driver.cohort_of(k) for k in range(1, self.round + 1)],
             strategy=driver.strategy.name,
             parameters=driver.rule.parameters(),
             reason=driver.reason,
@@ -251,7 +251,7 @@ class Run:
         blank = self.history[0] if self.history else ("round", "residual", "objective", *_COUNTERS)
         counters = (self.round + 1, sent.bytes_up, sent.bytes_down, self._seconds, replies)
         row = dict.fromkeys(blank, math.nan) | dict(zip(_COUNTERS, counters, strict=True)) | scores
-        self.history.append(row)
+        self.history.append(row | self.driver.rule._columns())
         self._fill_columns()
         for observer in self.observers:
             observer(self)

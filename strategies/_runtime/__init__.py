@@ -7,7 +7,7 @@ from fedroot.strategies._runtime.flower import FlowerRounds
 from fedroot.strategies._runtime.grid_transport import GridTransport
 from fedroot.strategies._runtime.masking import MaskedTransport
 from fedroot.strategies._runtime.roster import Roster
-from fedroot.strategies._runtime.rule import Rule, Wrapper
+from fedroot.strategies._runtime.rule import Rule, Wrapper, innermost
 from fedroot.strategies._runtime.sampling import (
     SAMPLINGS,
     GroupSampler,

@@ -51,7 +51,7 @@ class Driver:
         self.strategy = strategy  # After `start`, the one that `Auto` chose.
         self.exchanges = exchanges
         self.reason = ""
-        self.cohort: list[int] = []
+        self._chosen: dict[str, list[int]] = {}  # By round, the cohorts that the rule changed.
         # A masked round can tell a largest value only to within its bin. So that plain rounds give
         # the same results, they round it alike, except in a run that format 1 began.
         self._rounds_largest = True
@@ -59,6 +59,10 @@ class Driver:
     @property
     def x(self) -> Array:
         return self.rule.solution().reshape(self.x0.shape)
+
+    @property
+    def cohort(self) -> list[int]:
+        return self.exchanges.cohort
 
     @property
     def traits(self) -> Traits:
@@ -93,8 +97,10 @@ class Driver:
         exchanges.check_attendance()
         if exchanges.needs_rebuild:
             self.rebuild()
-        self.cohort = self.sampler.cohort(round_number)
+        exchanges.cohort = drawn = self.sampler.cohort(round_number)
         self._request = self.rule.request(self.federation)
+        if self.cohort != drawn:
+            self._chosen[str(round_number)] = self.cohort
         self._call = exchanges.call(self._request, self.cohort, in_round=True)
         return self._call
 
@@ -113,6 +119,11 @@ class Driver:
         if not (-limit < x.min() and x.max() < limit):
             raise DivergedError("x grew without bound")
         return count
+
+    def cohort_of(self, round_number: int) -> list[int]:
+        """Who was asked in a round that is over."""
+        chosen = self._chosen.get(str(round_number))
+        return self.sampler.cohort(round_number) if chosen is None else chosen
 
     def rebuild(self) -> None:
         """Sum the server's means afresh from the clients' states."""
@@ -149,6 +160,7 @@ class Driver:
             "strategy": self.strategy.name,
             "rule": _schema.dump(self.rule),
             "rounds_largest": self._rounds_largest,
+            "cohorts": dict(self._chosen),
             "federation": self.exchanges.snapshot(),
         }
 
@@ -160,6 +172,8 @@ class Driver:
         if self.strategy.name != snapshot["strategy"]:
             raise InputError(f"The checkpoint is of {snapshot['strategy']}, not this strategy.")
         self.rule = _schema.load(snapshot["rule"], self._own_rule)
+        self._chosen = snapshot.get("cohorts", {})
+        self.strategy._resume(self.rule)
 
     def _own_rule(self, name: str) -> type:
         """A user's class of that name: beside their strategy, or else the last one defined."""

@@ -53,6 +53,7 @@ class Exchanges:
         self.transport, self.patience = transport, patience
         self.size = len(transport.names)
         self.round = 0
+        self.cohort: list[int] = []  # Of that round.
         # Starting from the clock puts these tickets above those of any earlier run or process.
         self.ticket = time.time_ns()
         self.acks = np.zeros(self.size, dtype=np.int64)  # Each client's last applied exchange.

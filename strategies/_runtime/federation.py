@@ -1,6 +1,7 @@
 """The problem and the clients, as a rule sees them."""
 
 import math
+from collections.abc import Iterable
 from typing import TypeVar
 
 import numpy as np
@@ -76,6 +77,15 @@ class Federation:
         if not np.isfinite(value).all() and max(np.abs(v).max(), step) < _OVERFLOWING:
             raise OperatorError("The resolvent of T returned NaN or infinity for a finite v.")
         return value.ravel()
+
+    @property
+    def _cohort(self) -> list[int]:
+        """Who is asked in this round."""
+        return self._exchanges.cohort
+
+    def _ask_instead(self, clients: Iterable[int]) -> None:
+        """From `Rule.request`: ask these clients in this round, and not the sampler's."""
+        self._exchanges.cohort = sorted(clients)
 
     def _reset_clients(self) -> None:
         """Make every client start without state, and the set-up run again before the next round."""

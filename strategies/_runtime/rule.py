@@ -52,6 +52,10 @@ class Rule(ABC):
         """The parameters now in use, for the result and the report."""
         return {}
 
+    def _columns(self) -> dict[str, float]:
+        """What the history is to show of the rule after this round."""
+        return {}
+
 
 class Wrapper(Rule):
     """A rule around another. Whatever it does not override is left to that one."""
@@ -75,3 +79,11 @@ class Wrapper(Rule):
 
     def parameters(self) -> dict[str, Any]:
         return self.rule.parameters()
+
+    def _columns(self) -> dict[str, float]:
+        return self.rule._columns()
+
+
+def innermost(rule: Rule) -> Any:
+    """The plain rule inside all wrappers."""
+    return innermost(rule.rule) if isinstance(rule, Wrapper) else rule
