@@ -5,6 +5,14 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
+    from fedroot.server._engines import (
+        Clients,
+        Engine,
+        EngineGrid,
+        checked_operators,
+        open_engine,
+        ray_session,
+    )
     from fedroot.server._jobs import (
         Controls,
         Job,
@@ -12,7 +20,6 @@ if TYPE_CHECKING:
         RunOptions,
         Task,
         Workload,
-        checked_operators,
         checked_strategy,
         given_arguments,
         start_engine,

@@ -5,26 +5,25 @@ choice to fedroot. There is one client for each simulated SuperNode.
 """
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from flwr.app import Context, Message
+from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from fedroot._errors import InputError
 from fedroot._types import Operator
 from fedroot.clients import client_app
 from fedroot.data import DataSpec
-from fedroot.server._engines import SimulatedGrid
-from fedroot.server._engines.ray_session import private_ray, without_runtime_env
+from fedroot.server._engines import LocalEngine, private_ray, without_runtime_env
 from fedroot.server._jobs.job import Job
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.workload import Workload
 from fedroot.server._run.loop import Run
-from fedroot.strategies import GridTransport
+from fedroot.strategies import Answers, Call, GridTransport
 
 # The runtime imports this file and then starts Ray. There is no later moment to keep Ray private.
 _for_the_process = ExitStack()
@@ -64,19 +63,25 @@ def _operator(context: Context) -> Operator:
     return _operators(config, int(node["num-partitions"]))[int(node["partition-id"])]
 
 
-class _RuntimeGrid(SimulatedGrid):
-    """Flower's grid as an engine. The clients' states stay with Flower, and out of checkpoints."""
+class _FlowerEngine(LocalEngine):
+    """Calls go to Flower's grid, and the clients' states stay there, out of checkpoints.
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-        self.size = len(GridTransport(grid).names)
-        super().__init__(self.size)
+    Scoring is done in this process.
+    """
 
-    def get_node_ids(self) -> Iterable[int]:
-        return self._grid.get_node_ids()
+    def __init__(self, operators: Sequence[Operator], transport: GridTransport) -> None:
+        super().__init__(operators)
+        self._transport = transport
 
-    def _process(self, messages: list[Message], timeout: float | None) -> Iterable[Message]:
-        return self._grid.send_and_receive(messages, timeout=timeout)
+    def exchange(self, call: Call) -> Answers:
+        sent = self._transport
+        sent.bytes_up, sent.bytes_down = self.bytes_up, self.bytes_down
+        answers = sent.exchange(call)
+        self.bytes_up, self.bytes_down = sent.bytes_up, sent.bytes_down
+        return answers
+
+    def batches(self, size: int) -> Iterator[Sequence[int]]:
+        return self._transport.batches(size)
 
 
 server = ServerApp()
@@ -86,11 +91,12 @@ client = client_app(_operator)
 @server.main()
 def main(grid: Grid, context: Context) -> None:
     """Run as `fedroot run` does, into the folder `out`."""
-    config, engine = context.run_config, _RuntimeGrid(grid)
-    options = read_config(config, engine.size)
+    config, transport = context.run_config, GridTransport(grid)
+    options = read_config(config, len(transport.names))
     out = Path(str(config["out"] or f"runs/flower-{context.run_id}")).absolute()
     workload = Workload(options)
     print(*workload.data.notes, *workload.data.warnings, sep="\n")
+    engine = _FlowerEngine(workload.operators, transport)
     result = Job(workload, options, engine, observers=[_show]).start(out)
     print(f"The run is in {out}: {result.status}. {result.message}")
     if result.status in ("diverged", "incomplete"):

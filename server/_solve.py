@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from fedroot import _checks
 from fedroot._errors import InputError
 from fedroot._types import Operator
-from fedroot.server._jobs import Job, OwnOptions, Task, checked_operators, checked_strategy
+from fedroot.server._engines import checked_operators
+from fedroot.server._jobs import Job, OwnOptions, Task, checked_strategy
 from fedroot.server._run import Console, Result, evaluator, gentle_interrupt, observer
 from fedroot.strategies import Strategy, starting_point
 
@@ -25,6 +26,7 @@ def solve(
     tol: float | None = None,
     engine: str = "ray",
     ray_address: str | None = None,
+    client_resources: dict[str, float] | None = None,
     dropout: float = 0.0,
     timeout: float | None = None,
     score_every: int | None = None,
@@ -37,11 +39,14 @@ def solve(
 ) -> Result:
     """Find x with 0 ∈ (1/n) Σ G_i(x) + T(x), with one simulated client per operator G_i.
 
+    operators: a list, or `Clients(n, load)` to make each one where it runs.
     strategy: from `fedroot.strategies`; it holds the resolvent of T. By default `Auto()`.
     rounds, tol: stop after so many rounds, or at this residual. The residual is
         ‖x − J(x − Gx, 1)‖ over its value at x0.
     engine: "ray" spreads clients over all cores, or over the cluster at `ray_address`; "local"
         runs them in this process.
+    client_resources: what Ray reserves for each client while it works, such as
+        `{"num_cpus": 1, "num_gpus": 0.25}`. By default that is one CPU.
     dropout: lose this share of requests, and of replies.
     timeout: ignore a reply that takes more seconds than this.
     score_every: compute the residual, which calls every operator, only every so many rounds. By
@@ -73,6 +78,7 @@ def solve(
         tol=tol,
         engine=engine,
         ray_address=ray_address,
+        client_resources=client_resources,
         dropout=dropout,
         timeout=timeout,
         score_every=score_every,

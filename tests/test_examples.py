@@ -13,8 +13,8 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import scale
 
-from fedroot.server._engines.local import LocalGrid
 from tests.conftest import ROOT
+from tests.grids import LocalGrid
 
 EXAMPLES = ROOT / "examples"
 

@@ -16,8 +16,7 @@ from flwr.serverapp import Grid, ServerApp
 from fedroot._errors import FedrootError
 from fedroot._types import Operator
 from fedroot.clients import client_app
-from fedroot.server._engines import open_engine
-from fedroot.server._engines.ray_session import ray_session
+from fedroot.server import open_engine, ray_session
 
 Value = TypeVar("Value")
 WORKERS = 2
@@ -84,17 +83,17 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def on_runtime(runtime: str, operators: Sequence[Operator], work: Callable[[Grid], Value]) -> Value:
+def on_runtime(runtime: str, operators: Sequence[Operator], work: Callable[[Any], Value]) -> Value:
     """Do the server's `work` on "local", on "ray", or on "flower", its own simulation runtime.
 
-    The last two get the same Ray, with one actor on each of two cores.
+    `work` gets our engine or Flower's grid. The last two have the same Ray, with two actors.
     """
     if runtime == "local":
         return work(open_engine("local", operators))
     with ray_session(None, WORKERS):
         if runtime == "ray":
-            with open_engine("ray", operators) as grid:
-                return work(grid)
+            with open_engine("ray", operators) as engine:
+                return work(engine)
         return _on_flower(operators, work)
 
 

@@ -30,6 +30,7 @@ from fedroot.strategies import (
     FedOG,
     GridTransport,
     Strategy,
+    Transport,
 )
 
 _DIMENSION = 10
@@ -59,10 +60,11 @@ def _busy(x: Array) -> Array:
 
 
 def timed_rounds(
-    strategy: Strategy, x0: Array, clients: int, rounds: int, grid: Grid
+    strategy: Strategy, x0: Array, clients: int, rounds: int, runtime: Grid | Transport
 ) -> tuple[list[float], Array]:
     """The seconds of each round after the set-up, and the last point."""
-    driver = Driver(strategy, Exchanges(GridTransport(grid, nodes=clients)))
+    transport = runtime if isinstance(runtime, Transport) else GridTransport(runtime, nodes=clients)
+    driver = Driver(strategy, Exchanges(transport))
     driver.start(x0)
     seconds = []
     for number in range(1, rounds + 1):
@@ -157,7 +159,7 @@ def early_and_late(rounds: int) -> dict[str, float]:
     operators, runs = _trivial(20), []
     for done in (50, rounds - 100):
         strategy = AcFedDR(beta=1.0, omega=0.3, r=4)
-        runs.append(new_run(open_engine("local", operators), operators, strategy, Controls()))
+        runs.append(new_run(open_engine("local", operators), strategy, Controls()))
         runs[-1].begin(np.zeros(_DIMENSION))
         runs[-1].advance(done)
     # The two take turns, so that a change in the machine's speed falls on both.

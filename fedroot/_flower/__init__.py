@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from flwr.app import Message
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-__all__ = ["APP_FAILED", "APP_REFUSED", "Run", "ensure_identity", "ray_backend"]
+__all__ = ["APP_FAILED", "APP_REFUSED", "Run", "ensure_identity", "node_info", "set_message_id"]
 
 APP_FAILED = ErrorCode.CLIENT_APP_RAISED_EXCEPTION
 APP_REFUSED = ErrorCode.INVALID_FAB
@@ -21,8 +22,13 @@ def ensure_identity() -> None:
             setattr(TaskIdentity, name, value)
 
 
-def ray_backend(client_resources: dict[str, Any]) -> Any:
-    """Flower's Ray backend, on the Ray that this process is connected to."""
-    from flwr.server.superlink.fleet.vce.backend.raybackend import RayBackend
+def set_message_id(message: Message, identity: str) -> None:
+    """Give a message the id that a SuperLink would."""
+    vars(message.metadata)["_message_id"] = identity
 
-    return RayBackend({"client_resources": client_resources})
+
+def node_info(node: int) -> Any:
+    """What `Grid.get_nodes` says of a simulated node."""
+    from flwr.proto.node_pb2 import NodeInfo
+
+    return NodeInfo(node_id=node, status="online")

@@ -1,29 +1,16 @@
-"""Engines: Flower Grids that simulate the clients."""
+"""Engines: where simulated clients run, in this process or on Ray."""
 
-from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from fedroot._errors import InputError
-from fedroot._types import Operator
-from fedroot.server._engines.grid import SimulatedGrid
-from fedroot.server._engines.local import LocalGrid
+from fedroot._lazy import front_door
 
-__all__ = ["SimulatedGrid", "check_engine", "open_engine"]
+if TYPE_CHECKING:
+    from fedroot.server._engines.choice import check_engine, open_engine
+    from fedroot.server._engines.clients import Clients, checked_operators
+    from fedroot.server._engines.engine import Engine, SurveyError
+    from fedroot.server._engines.grid import RUN_ID, EngineGrid
+    from fedroot.server._engines.host import Responds
+    from fedroot.server._engines.local import LocalEngine
+    from fedroot.server._engines.ray import private_ray, ray_session, without_runtime_env
 
-
-def check_engine(engine: str, ray_address: str | None) -> None:
-    if engine not in ("ray", "local"):
-        raise InputError(f"The engine must be ray or local, not {engine!r}.")
-    if engine == "local" and ray_address:
-        raise InputError("A Ray address needs the ray engine. Drop one of the two options.")
-
-
-def open_engine(
-    engine: str, operators: Sequence[Operator], ray_address: str | None = None
-) -> SimulatedGrid:
-    """A grid with one node per operator. Use it in a `with` block; it can serve many runs."""
-    check_engine(engine, ray_address)
-    if engine == "local":
-        return LocalGrid(operators)
-    from fedroot.server._engines.ray_grid import RayGrid
-
-    return RayGrid(operators, ray_address)
+__getattr__ = front_door(__name__)

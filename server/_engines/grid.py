@@ -1,112 +1,118 @@
-"""What the engines share: nodes, their contexts, and simulated loss."""
+"""An engine's clients as a Flower Grid, with real messages and any ClientApp."""
 
+import copy
+import logging
+import pickle
+import time
 import uuid
-from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Self
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
-import numpy as np
-from flwr.app import Context, Message, RecordDict
+from flwr.app import Context, Error, Message, RecordDict
 from flwr.serverapp import Grid
 
-from fedroot._flower import Run, ensure_identity
-from fedroot._types import Indexes, Payload
-from fedroot.clients import Ledger
+from fedroot._flower import APP_FAILED, Run, ensure_identity, node_info, set_message_id
+from fedroot.clients import Ledger, client_app
+from fedroot.server._engines.engine import Engine
+from fedroot.server._engines.host import Host, Item, MakeApp
+from fedroot.server._engines.seeding import seeded
+from fedroot.server._engines.store import State
 
-# Flower keeps the lowest node ids for itself.
-_FIRST_NODE = 2
-_LOSS_STREAM = 0x1055
+logger = logging.getLogger("fedroot")
+
+RUN_ID = 1
+_FIRST_NODE = 2  # Flower keeps the lowest node ids for itself.
 
 
-class SimulatedGrid(Grid):
-    """Node `2 + i` is client i. Subclasses say where its ClientApp runs."""
+@dataclass(frozen=True)
+class Deliver:
+    """Run the ClientApp on each client's message. The outcome has a reply for each, or None.
 
-    def __init__(self, clients: int) -> None:
+    An item is a message, and a number that seeds the client along with the message's type.
+    """
+
+    nodes: int
+    run_config: dict[str, Any]
+    timeout: float | None
+    stateful: ClassVar[bool] = True
+
+    def __call__(self, host: Host, first: int, items: Sequence[Item]) -> list[Message | None]:
         ensure_identity()
-        self._nodes = range(_FIRST_NODE, _FIRST_NODE + clients)
-        self._run = Run.create_empty(1)
-        self._mailbox: dict[str, list[Message]] = {}
-        self.reset()
+        replies: list[Message | None] = []
+        with seeded(host.program.seed) as seed:
+            for client, (message, occasion) in items:
+                seed(client, message.metadata.message_type, occasion)
+                started = time.perf_counter()
+                reply = self._reply(host, client, message)
+                late = self.timeout is not None and time.perf_counter() - started > self.timeout
+                replies.append(None if late else reply)
+        return replies
 
-    def reset(self, dropout: float = 0.0, seed: int = 0, halves: Sequence[type] = ()) -> None:
-        """Begin a run with blank clients, in which a share of requests and of replies is lost.
+    def _reply(self, host: Host, client: int, message: Message) -> Message:
+        """As in Flower's runtime, an app that raises gives an error reply and keeps its state."""
+        app, (ledger, records) = host.app, host.states[client]
+        config = {"partition-id": client, "num-partitions": self.nodes}
+        state = pickle.loads(records) if records else RecordDict()
+        context = Context(RUN_ID, _FIRST_NODE + client, dict(config), state, dict(self.run_config))
+        if ledger != Ledger():
+            ledger.write(context)
+        try:
+            # Messages often share their records, and an app may change those that it gets.
+            reply = app(copy.deepcopy(message), context)
+            if not isinstance(reply, Message):
+                raise TypeError(f"The ClientApp returned {type(reply).__name__}, not a Message.")
+        except Exception as error:
+            logger.info("The ClientApp of client %d raised.", client, exc_info=True)
+            return Message(Error(APP_FAILED, f"{type(error).__name__}: {error}"), reply_to=message)
+        ledger = Ledger.read(context)
+        Ledger.erase(context)
+        host.states[client] = State(ledger, pickle.dumps(context.state) if context.state else b"")
+        return copy.deepcopy(reply)
 
-        `halves` are the client halves that the run's strategy brings along.
-        """
-        self._contexts: dict[int, Context] = {}
-        self._dropout, self._seed = dropout, seed
-        self._round, self._exchange = "", 0
 
-    def context(self, node: int) -> Context:
-        if node not in self._contexts:
-            config = {"partition-id": node - _FIRST_NODE, "num-partitions": len(self._nodes)}
-            self._contexts[node] = Context(1, node, dict(config), RecordDict(), {})
-        return self._contexts[node]
+class EngineGrid(Grid):
+    """Node `2 + i` is client i. Make it after the engine's `reset`, whose loss and seed it follows.
 
-    def settle(self, clients: Iterable[int], acks: Indexes) -> None:
-        """Commit now what these clients' next requests would, to free the states they supersede."""
-        for client in clients:
-            context = self.context(self._nodes[client])
-            Ledger.read(context).settled(int(acks[client])).write(context)
+    `make_app(load_operator)` returns the ClientApp, as `partial(client_app, mods=…)` does. The app
+    shares each client's ledger with the engine's own calls. Messages are not counted in its bytes.
+    """
 
-    def snapshot(self, acks: Indexes) -> list[Payload]:
-        """The state that each client will go on from."""
-        pairs = zip(self._nodes, acks.tolist(), strict=True)
-        return [vars(Ledger.read(self.context(node)).settled(ack)) for node, ack in pairs]
+    def __init__(
+        self,
+        engine: Engine,
+        make_app: MakeApp = client_app,
+        run_config: dict[str, Any] | None = None,
+    ) -> None:
+        ensure_identity()
+        engine.serve(make_app)
+        self._engine, self._run_config = engine, run_config or {}
+        self._nodes = range(_FIRST_NODE, _FIRST_NODE + len(engine.names))
+        self._run = Run.create_empty(RUN_ID)
+        self._run.override_config = dict(self._run_config)
+        self._mailbox: dict[str, Message] = {}
+        self._received: Counter[tuple[int, str]] = Counter()
 
-    def restore(self, snapshot: list[Payload]) -> None:
-        """Undo `snapshot`, and empty it, so that its states can be freed as the run goes on."""
-        for node in reversed(self._nodes):
-            Ledger(**snapshot.pop()).write(self.context(node))
+    def get_node_ids(self) -> Iterable[int]:
+        return list(self._nodes)
 
-    @abstractmethod
-    def _process(self, messages: list[Message], timeout: float | None) -> Iterable[Message]:
-        """Run the ClientApp on each message, and return the replies that came in time."""
-
-    def close(self) -> None:
-        """Release whatever the engine started."""
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def get_nodes(self) -> Iterable[Any]:
+        return map(node_info, self._nodes)
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
-        messages = list(messages)
-        if not self._dropout or not messages:
-            return list(self._process(messages, timeout))
-        fates = self._fates(messages)
-        arriving = [m for m in messages if fates[m.metadata.dst_node_id][0]]
-        return [m for m in self._process(arriving, timeout) if fates[m.metadata.src_node_id][1]]
-
-    def _fates(self, messages: list[Message]) -> dict[int, np.ndarray]:
-        """Whether each request, and its reply, gets through.
-
-        It depends on the seed and the place in the run, so a resumed run loses the same messages.
-        """
-        group = messages[0].metadata.group_id
-        self._exchange = self._exchange + 1 if group == self._round else 0
-        self._round = group
-        key = [self._seed, _LOSS_STREAM, int(group or 0), self._exchange]
-        draws = np.random.default_rng(key).random((len(messages), 2)) >= self._dropout
-        return {m.metadata.dst_node_id: draw for m, draw in zip(messages, draws, strict=True)}
-
-    def get_node_ids(self) -> Iterable[int]:
-        return self._nodes
+        """The replies in the order of the messages, less those that were lost or late."""
+        return list(self._deliver(list(messages), timeout).values())
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
-        receipts = []
-        for message in messages:
-            receipts.append(uuid.uuid4().hex)
-            self._mailbox[receipts[-1]] = list(self.send_and_receive([message]))
-        return receipts
+        messages = list(messages)
+        self._mailbox |= self._deliver(messages, None)
+        return [m.metadata.message_id for m in messages if m.metadata.dst_node_id in self._nodes]
 
-    def pull_messages(self, message_ids: Iterable[str]) -> Iterator[Message]:
-        for receipt in message_ids:
-            yield from self._mailbox.pop(receipt, [])
+    def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
+        return [self._mailbox.pop(key) for key in message_ids if key in self._mailbox]
 
     def create_message(
         self,
@@ -124,3 +130,42 @@ class SimulatedGrid(Grid):
     @property
     def run(self) -> Run:
         return self._run
+
+    def _deliver(self, messages: list[Message], timeout: float | None) -> dict[str, Message]:
+        """The replies, by the id of their message."""
+        group = messages[0].metadata.group_id if messages else ""
+        fates = self._engine.fates(int(group) if group.isdecimal() else 0, len(messages))
+        # A node's second message goes in a second wave, once it has answered its first.
+        waves: list[dict[int, tuple[Message, str, int]]] = []
+        turns, returning = Counter[int](), []
+        for message, (arrives, returns) in zip(messages, fates, strict=True):
+            set_message_id(message, key := uuid.uuid4().hex)
+            if (node := message.metadata.dst_node_id) not in self._nodes:
+                logger.error("There is no node %d, so a message to it is dropped.", node)
+            elif arrives:
+                if turns[node] == len(waves):
+                    waves.append({})
+                waves[turns[node]][node - _FIRST_NODE] = message, key, self._occasion(message)
+                turns[node] += 1
+                returning += [key] * returns
+        replies = {key: reply for wave in waves for key, reply in self._wave(wave, timeout)}
+        return {key: replies[key] for key in returning if key in replies}
+
+    def _wave(
+        self, wave: dict[int, tuple[Message, str, int]], timeout: float | None
+    ) -> Iterable[tuple[str, Message]]:
+        clients, work = sorted(wave), Deliver(len(self._nodes), self._run_config, timeout)
+        items = [(client, (wave[client][0], wave[client][2])) for client in clients]
+        parts = self._engine.spread(work, items, timeout)
+        for client, reply in zip(clients, (r for p in parts for r in p or [None]), strict=True):
+            if reply is not None:
+                set_message_id(reply, uuid.uuid4().hex)
+                yield wave[client][1], reply
+
+    def _occasion(self, message: Message) -> int:
+        """The round, where the group names it. Otherwise a count of the node's such messages."""
+        about = message.metadata
+        if about.group_id.isdecimal():
+            return int(about.group_id)
+        self._received[about.dst_node_id, about.message_type] += 1
+        return -self._received[about.dst_node_id, about.message_type]

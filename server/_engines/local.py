@@ -1,31 +1,39 @@
-"""The engine `local`: the ClientApp runs in this process, one message after another."""
+"""The engine `local`: the clients run in this process, one after another."""
 
-import time
 from collections.abc import Iterator, Sequence
-
-from flwr.app import Context, Message
+from typing import Any
 
 from fedroot._types import Operator
-from fedroot.clients import client_app
-from fedroot.server._engines.grid import SimulatedGrid
+from fedroot.server._engines.engine import Engine
+from fedroot.server._engines.host import Host, Item, Program, Work
+from fedroot.server._engines.memory import state_budget
+from fedroot.server._engines.store import State
 
 
-class LocalGrid(SimulatedGrid):
+class LocalEngine(Engine):
+    """A slow client cannot be cut short here, but its reply is late all the same."""
+
     def __init__(self, operators: Sequence[Operator]) -> None:
-        self._operators = operators
+        self._host = Host(operators, state_budget())
         super().__init__(len(operators))
 
-    def reset(self, dropout: float = 0.0, seed: int = 0, halves: Sequence[type] = ()) -> None:
-        super().reset(dropout, seed)
-        self._app = client_app(self._operator, halves=halves)
+    def spread(self, work: Work, items: Sequence[Item], timeout: float | None = None) -> list[Any]:
+        return [work(self._host, 0, items)]
 
-    def _operator(self, context: Context) -> Operator:
-        return self._operators[int(context.node_config["partition-id"])]
+    def close(self) -> None:
+        self._clear()
 
-    def _process(self, messages: list[Message], timeout: float | None) -> Iterator[Message]:
-        for message in messages:
-            started = time.perf_counter()
-            reply = self._app(message, self.context(message.metadata.dst_node_id))
-            # A slow client cannot be cut short here, but its reply is late all the same.
-            if timeout is None or time.perf_counter() - started <= timeout:
-                yield reply
+    def _install(self, program: Program) -> None:
+        self._host.install(program)
+
+    def _clear(self) -> None:
+        self._host.states.close()
+
+    def _settle(self, acks: list[tuple[int, int]]) -> None:
+        self._host.settle(acks)
+
+    def _states(self) -> Iterator[State]:
+        return map(self._host.states.__getitem__, range(len(self.names)))
+
+    def _put(self, client: int, state: State) -> None:
+        self._host.states[client] = state

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         given_arguments,
         with_options,
     )
-    from fedroot.server._jobs.task import Task, checked_operators
+    from fedroot.server._jobs.task import Task
     from fedroot.server._jobs.workload import Workload
 
 __getattr__ = front_door(__name__)

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 
 from fedroot._types import Array, Operator
 from fedroot._wire import Describe, flatten, form_of, read_total
-from fedroot.clients import CheckedOperator, Queries
-from fedroot.server._engines import SimulatedGrid, open_engine
+from fedroot.clients import CheckedOperator, Queries, responder
+from fedroot.server._engines import Engine, open_engine
 from fedroot.server._jobs.controls import Controls, score_spacing
 from fedroot.server._run import Run, direct_scorer
 from fedroot.strategies import (
     Driver,
     Exchanges,
-    GridTransport,
     Patience,
     Strategy,
     Traits,
@@ -39,29 +38,27 @@ def check_fit(strategy: Strategy, traits: Traits, x0: Array) -> None:
     chosen._sampler(traits.clients)
 
 
-def start_engine(operators: Sequence[Operator], controls: Controls) -> SimulatedGrid:
+def start_engine(operators: Sequence[Operator], controls: Controls) -> Engine:
     """The engine that the controls name. Use it in a `with` block; it can serve many runs."""
-    return open_engine(controls.engine, operators, controls.ray_address)
+    return open_engine(controls.engine, operators, controls.ray_address, controls.client_resources)
 
 
-def new_run(
-    grid: SimulatedGrid, operators: Sequence[Operator], strategy: Strategy, controls: Controls
-) -> Run:
+def new_run(engine: Engine, strategy: Strategy, controls: Controls) -> Run:
     """A run on blank clients of an open engine, ready to begin or be restored."""
-    dropout, timeout, clients = controls.dropout, controls.timeout, len(operators)
-    grid.reset(dropout, strategy.options["seed"], [strategy.client] if strategy.client else [])
+    dropout, timeout, clients = controls.dropout, controls.timeout, len(engine.names)
+    responds = responder([strategy.client] if strategy.client else [])
+    engine.reset(responds, dropout, strategy.options["seed"])
     miss = max(0.5, 1 - (1 - dropout) ** 2)
     patience = Patience(timeout, misses=math.ceil(math.log(_FALSE_ALARM) / math.log(miss)))
-    transport = GridTransport(grid, timeout=timeout, attempts=patience.misses)
-    driver = Driver(strategy, Exchanges(transport, patience))
+    driver = Driver(strategy, Exchanges(engine, patience))
 
     def free_memory(run: Run) -> None:
         if run.x.size >= _LARGE:
-            grid.settle(driver.cohort, driver.exchanges.acks)
+            engine.settle(driver.cohort, driver.exchanges.acks)
 
     return Run(
         driver,
-        direct_scorer(operators),
+        direct_scorer(engine),
         tol=controls.tol,
         until_exact=controls.until_exact,
         score_every=controls.score_every or score_spacing(clients, strategy._sampler(clients).size),

@@ -22,6 +22,7 @@ class Controls:
     seed: int = 0
     engine: str = "ray"
     ray_address: str | None = None
+    client_resources: dict[str, float] | None = None
     dropout: float = 0.0
     timeout: float | None = None
     score_every: int | None = None

@@ -9,7 +9,7 @@ from typing import Any
 
 from fedroot._errors import InputError
 from fedroot._types import Payload
-from fedroot.server._engines import SimulatedGrid, check_engine
+from fedroot.server._engines import Clients, Engine, check_engine
 from fedroot.server._jobs.assembly import check_fit, new_run, start_engine
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.own_options import OwnOptions
@@ -27,15 +27,16 @@ class Job:
 
     task: Task
     options: RunOptions | OwnOptions
-    grid: SimulatedGrid | None = None
+    grid: Engine | None = None
     evaluators: Sequence[Evaluator] = ()
     observers: Sequence[Observer] = ()
     interrupted: Callable[[], bool] = lambda: False
 
     def __post_init__(self) -> None:
-        check_engine(self.options.engine, self.options.ray_address)
+        check_engine(self.options.engine, self.options.ray_address, self.options.client_resources)
         self.strategy = self.options.make_strategy(self.task.resolvent)
-        check_fit(self.strategy, self.task.traits, self.task.x0)
+        if not isinstance(self.task.operators, Clients):  # Those are checked as the run begins.
+            check_fit(self.strategy, self.task.traits, self.task.x0)
 
     def run(self) -> Result:
         """Run without a folder, and without the task's own metrics."""
@@ -96,11 +97,11 @@ class Job:
             raise folder.damaged() from error
         return record | {"options": options}
 
-    def _open(self, stack: ExitStack) -> SimulatedGrid:
+    def _open(self, stack: ExitStack) -> Engine:
         return self.grid or stack.enter_context(start_engine(self.task.operators, self.options))
 
-    def _assemble(self, grid: SimulatedGrid) -> Run:
-        run = new_run(grid, self.task.operators, self.strategy, self.options)
+    def _assemble(self, grid: Engine) -> Run:
+        run = new_run(grid, self.strategy, self.options)
         run.evaluators += self.evaluators
         run.observers += self.observers
         return run
@@ -109,7 +110,7 @@ class Job:
         self,
         folder: RunFolder,
         record: dict[str, Any],
-        grid: SimulatedGrid,
+        grid: Engine,
         checkpoint: Payload | None,
     ) -> Result:
         task, run = self.task, self._assemble(grid)

@@ -1,33 +1,19 @@
 """What a job solves. This base holds a user's own operators; `Workload` makes them from data."""
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from fedroot._errors import InputError
 from fedroot._types import Array, Operator, Resolvent
-from fedroot.clients import CheckedOperator
 from fedroot.server._jobs.assembly import traits_of
 from fedroot.server._run import Result
 from fedroot.strategies import Traits
 
 # run.json lists the clients one by one only up to this many.
 _MOST_LISTED = 1000
-
-
-def checked_operators(operators: Any) -> Sequence[Operator]:
-    """What a user passed as the clients, or an error that says what is wrong with it."""
-    if not isinstance(operators, Iterable) or isinstance(operators, Mapping):
-        raise InputError("operators must be a list with one callable per client.")
-    operators = list(operators)
-    if not operators:
-        raise InputError("operators is empty. Give one callable per client.")
-    for client, operator in enumerate(operators):
-        if not (callable(operator) or CheckedOperator(operator).has("resolvent")):
-            raise InputError(f"Operator {client} is a {type(operator).__name__}, not a callable.")
-    return operators
 
 
 class Task:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from fedroot._errors import DivergedError, NotFiniteError, OperatorError
-from fedroot._types import Array, Operator
-from fedroot._wire import Evaluate, read_total
+from fedroot._types import Array, Operator, Payload
+from fedroot._wire import Evaluate, Form, read_total
 from fedroot.clients import CheckedOperator
+from fedroot.server._engines import Engine, LocalEngine, SurveyError
 from fedroot.strategies import Driver, operator_error
 
 Scores = dict[str, float]
@@ -38,32 +40,39 @@ def _on_the_edge(driver: Driver, error: OperatorError) -> bool:
     return constrained and pole and driver.federation.round > 0
 
 
-def direct_scorer(
-    operators: Sequence[Operator], metrics: Callable[[Array], Scores] | None = None
-) -> Scorer:
-    """For a simulation, which has all operators at hand. `metrics(x)` adds columns."""
+def _terms(x: Array, with_value: bool, with_loss: bool, operator: Operator) -> Payload:
+    """One client's share of the scores."""
+    checked, flat = CheckedOperator(operator, x.shape), x.ravel()
+    terms: Payload = {}
+    with np.errstate(all="ignore"):
+        if with_value:
+            value = checked(flat)
+            terms = {"value": value, "size": float(np.linalg.norm(value))}
+        if with_loss:
+            terms["loss"] = checked.objective(flat)
+    return terms
+
+
+def direct_scorer(clients: Engine | Sequence[Operator]) -> Scorer:
+    """For a simulation, whose engine can call every operator where it is, with no messages."""
+    engine = clients if isinstance(clients, Engine) else LocalEngine(clients)
 
     def score(driver: Driver, x: Array) -> Scores:
-        exchanges, flat = driver.exchanges, x.ravel()
-        value, loss = np.zeros(x.size), 0.0 if driver.traits.objective else math.nan
-        size = 0.0
-        for client, operator in enumerate(operators):
-            checked = CheckedOperator(operator, x.shape)
-            try:
-                if not driver.traits.set_valued:
-                    value += (term := checked(flat))
-                    size += float(np.linalg.norm(term))
-                if driver.traits.objective:
-                    loss += checked.objective(flat)
-            except OperatorError as error:
-                label = exchanges.transport.label(client)
-                if isinstance(error, NotFiniteError) and error.size > exchanges.sane_size:
-                    raise DivergedError(f"{label} overflowed") from error
-                if _on_the_edge(driver, error):
-                    return {}
-                raise operator_error(label, exchanges.round, str(error)) from error
-        scores = _scores(driver, x, value / len(operators), loss / len(operators))
-        return scores | {"size": size / len(operators)} | (metrics(x) if metrics else {})
+        exchanges, traits, n = driver.exchanges, driver.traits, len(engine.names)
+        measure = partial(_terms, x, not traits.set_valued, traits.objective)
+        form = Form({"value": (x.size,), "size": (), "loss": ()})
+        try:
+            total = engine.survey(measure, form, exchanges.round)
+        except SurveyError as failure:
+            error, label = failure.error, exchanges.transport.label(failure.client)
+            if isinstance(error, NotFiniteError) and error.size > exchanges.sane_size:
+                raise DivergedError(f"{label} overflowed") from error
+            if _on_the_edge(driver, error):
+                return {}
+            raise operator_error(label, exchanges.round, str(error)) from error
+        value = total["value"] / n if "value" in total else np.zeros(x.size)
+        scores = _scores(driver, x, value, total.get("loss", math.nan) / n)
+        return scores | {"size": total.get("size", 0.0) / n}
 
     return score
 

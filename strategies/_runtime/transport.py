@@ -48,6 +48,7 @@ class Transport(ABC):
 
     def batches(self, size: int) -> Iterator[Sequence[int]]:
         """All clients, in parts of about this size that can be asked at once."""
+        size = 1 << (size - 1).bit_length()  # Blocks of 2^k give the same sum as all at once.
         everyone = range(len(self.names))
         return (everyone[first : first + size] for first in everyone[::size])
 

@@ -62,7 +62,7 @@ def test_the_folder_holds_the_pooled_answer(tmp_path):
 def test_bad_input_gets_a_short_message_before_ray_starts(
     arguments, cause, tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.setitem(sys.modules, "fedroot.server._engines.ray_grid", None)
+    monkeypatch.setitem(sys.modules, "fedroot.server._engines.ray", None)
     assert fedroot("run", *arguments.split(), "--out", tmp_path / "run") == 2
     out, err = capsys.readouterr()
     message = err[err.index("Error: ") :]

@@ -17,7 +17,7 @@ import pytest
 from fedroot import InputError, OperatorError, solve, strategies
 from fedroot._algorithms import ALGORITHMS
 from fedroot.problems import Logistic
-from fedroot.server._engines.ray_session import ray_session, without_runtime_env
+from fedroot.server._engines import ray_session, without_runtime_env
 from tests.conftest import ROOT
 from tests.games import game, pooled_root, shrink
 
@@ -65,8 +65,7 @@ class TestInOneRay:
                 for name in ALGORITHMS.values():
                     strategy = getattr(strategies, name)(resolvent=shrink, fraction_train=0.5)
                     there, here = (
-                        new_run(grid, operators, strategy, Controls(dropout=0.1))
-                        for grid in (ray, local)
+                        new_run(grid, strategy, Controls(dropout=0.1)) for grid in (ray, local)
                     )
                     for run in (there, here):
                         run.begin(X0)

@@ -5,9 +5,9 @@ from fedroot import InputError, OperatorError, solve, strategies
 from fedroot._algorithms import ALGORITHMS
 from fedroot._packing import pieces
 from fedroot.problems import Logistic
-from fedroot.server._engines.local import LocalGrid
 from fedroot.strategies import AcFedDR, FedOG
 from tests.games import game, pooled_root, shrink
+from tests.grids import LocalGrid
 from tests.strategies.test_faults import start
 
 X0 = np.ones(6)

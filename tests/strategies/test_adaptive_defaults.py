@@ -13,9 +13,9 @@ from fedroot.clients._probes.lipschitz import estimate
 from fedroot.problems import SVM, Affine, LeastSquares, federate
 from fedroot.problems._games import dissimilar_games
 from fedroot.resolvents import L1
-from fedroot.server._engines.local import LocalGrid
 from fedroot.strategies import AcFedDR, FedDR, FedOG
 from tests.games import game, pooled_root, shrink
+from tests.grids import LocalGrid
 from tests.strategies.test_faults import start
 
 both = pytest.mark.parametrize("kind", [AcFedDR, FedOG])

@@ -11,9 +11,9 @@ from fedroot import InputError, solve
 from fedroot._packing import pack, unpack
 from fedroot._wire.records import decode
 from fedroot.problems import Affine
-from fedroot.server._engines.local import LocalGrid
 from fedroot.strategies import AcFedDR, Driver, Exchanges, FedDR, FedOG, GridTransport, Patience
 from tests.games import game, pooled_root, shrink
+from tests.grids import LocalGrid
 from tests.strategies.test_faults import HostileGrid
 from tests.strategies.test_faults import start as start_run
 

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from fedroot import solve, strategies
 from fedroot._wire.records import decode, encode
-from fedroot.server._engines.local import LocalGrid
 from fedroot.server._run.loop import Run
 from fedroot.server._run.scoring import direct_scorer
 from fedroot.strategies import Driver, Exchanges, GridTransport, Patience
 from tests.games import game, pooled_root, shrink
+from tests.grids import LocalGrid
 
 X0 = np.ones(6)
 EXACT = {

@@ -7,8 +7,8 @@ from flwr.serverapp.strategy import Strategy
 
 from fedroot import InputError, solve, strategies
 from fedroot._algorithms import ALGORITHMS
-from fedroot.server._engines.local import LocalGrid
 from tests.games import game, shrink
+from tests.grids import LocalGrid
 
 X0 = np.ones(6)
 

@@ -6,10 +6,10 @@ from sklearn.datasets import load_wine
 
 from fedroot._packing import pack, unpack
 from fedroot.problems import Affine
-from fedroot.server._engines.local import LocalGrid
 from fedroot.server._run.loop import Run
 from fedroot.server._run.scoring import direct_scorer
 from fedroot.strategies import Driver, Exchanges, FedNewton, GridTransport, Patience
+from tests.grids import LocalGrid
 from tests.strategies.awkward import Case
 from tests.strategies.test_faults import FATES, HostileGrid
 
