@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         Workload,
         checked_strategy,
         given_arguments,
+        new_run,
         start_engine,
         stored_options,
         strategy_class,

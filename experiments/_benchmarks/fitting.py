@@ -13,10 +13,7 @@ from fedroot.data import DataSpec
 from fedroot.experiments._benchmarks.harness import Finding, Settings, measure, peak_megabytes
 from fedroot.experiments._benchmarks.rounds import timed_rounds
 from fedroot.problems import Logistic, federate
-from fedroot.server import solve
-from fedroot.server._engines import open_engine
-from fedroot.server._jobs.options import RunOptions
-from fedroot.server._jobs.workload import Workload
+from fedroot.server import RunOptions, Workload, open_engine, solve
 from fedroot.strategies import AcFedDR, Auto, Strategy
 
 _BETA, _OMEGA, _R = 1e4, 3800.0, 3.1

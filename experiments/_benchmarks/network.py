@@ -22,8 +22,7 @@ from fedroot.experiments._benchmarks.harness import (
     on_runtime,
 )
 from fedroot.experiments._benchmarks.rounds import timed_rounds
-from fedroot.server._jobs.options import RunOptions
-from fedroot.server._jobs.workload import Workload
+from fedroot.server import RunOptions, Workload
 from fedroot.strategies import FedAvg
 
 _CLIENTS = 100

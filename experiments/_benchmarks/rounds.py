@@ -20,8 +20,7 @@ from fedroot.experiments._benchmarks.harness import (
     on_runtime,
     peak_megabytes,
 )
-from fedroot.server._engines import open_engine
-from fedroot.server._jobs import Controls, new_run
+from fedroot.server import Controls, new_run, open_engine
 from fedroot.strategies import (
     AcFedDR,
     Driver,
