@@ -1,7 +1,7 @@
 """Data for experiments: `read` gives arrays, and `partition` deals their rows out to clients.
 
 Inside fedroot, `load` prepares a simulation with the steps that a deployment takes one site at a
-time: `read_site`, `summarise`, `agree` and `Preparation.apply`. Only summaries pass between sites.
+time: `read_site`, `summarise`, `agree` and `Preparation.apply`. Only words and sums leave a site.
 
 Only the names in `__all__` are public. The others are here for fedroot's own packages.
 """
@@ -17,19 +17,23 @@ if TYPE_CHECKING:
     from fedroot.data._new_rows import known_labels, read_new
     from fedroot.data._partition import named_partition, partition
     from fedroot.data._preparation import (
+        QUESTIONS,
+        Outline,
         Preparation,
+        Words,
         agree,
-        disagreements,
-        figures,
+        agree_with,
+        outline,
         personal_columns,
         summarise,
         withhold,
+        without_numbers,
     )
     from fedroot.data._reading import read_site, read_training, split_off
     from fedroot.data._rows import Rows, Shard, Sheet
     from fedroot.data._safe_csv import write_rows
     from fedroot.data._spec import DataSpec
-    from fedroot.data._text import counted, listing
+    from fedroot.data._text import counted, fold, listing, quote
 
 __all__ = ["Dataset", "partition", "read"]
 __getattr__ = front_door(__name__)

@@ -53,12 +53,12 @@ def _sift(name: str, uses: dict[str, int], total: int) -> list[str]:
 
 
 def summarise_words(
-    origin: str, name: str, words: Words, *, discreet: bool, fewest: int
+    origin: str, name: str, words: Words, *, discreet: bool, fewest: int, masked: bool
 ) -> dict[str, Any]:
-    """How many words a site's column has, and each word's count.
+    """How many words a site's column has, the `spellings` that it names, and the `uses` it counts.
 
     A discreet site names only those that are categories by its own rows, and no site names
-    a word that is in fewer than `fewest` of them.
+    a word that is in fewer than `fewest` of them. Under masking it counts those too.
     """
     counts = words.counts()
     uses = dict(usual_spellings(counts).values())
@@ -70,11 +70,14 @@ def summarise_words(
     keys = {fold(word) for word in named if uses[word] >= fewest}
     if fewest > 1:  # A rare spelling of a common word is rare too.
         counts = list(uses.items())
+    free = _form(uses) if len(uses) > MANY and not named else ""
+    told = {fold(word) for word, count in uses.items() if masked or count >= fewest}
     return {
         "count": total,
-        "free": _form(uses) if len(uses) > MANY and not named else "",
+        "free": free,
         "personal": personal_kind(name, uses),
-        "spellings": sorted([word, count] for word, count in counts if fold(word) in keys),
+        "spellings": sorted(word for word, _ in counts if fold(word) in keys),
+        "uses": [] if free else [[word, count] for word, count in counts if fold(word) in told],
     }
 
 
@@ -83,17 +86,10 @@ class PooledWords:
     """One column's words at all sites."""
 
     count: int = 0
-    free: int = 0  # of which at sites where they are not categories
+    free: float = 0  # of which at sites where they are not categories
     form: str = ""  # what they are there
     spellings: list[Any] = field(default_factory=list)
     sites: list[str] = field(default_factory=list)
-
-    def add(self, site: str, summary: dict[str, Any]) -> None:
-        self.count += summary["count"]
-        self.free += summary["count"] if summary["free"] else 0
-        self.form = self.form or summary["free"]
-        self.spellings += summary["spellings"]
-        self.sites.append(site)
 
     def choose(
         self, name: str, numbers: int, kind: str | None, notes: list[str], warnings: list[str]

@@ -10,6 +10,7 @@ other site's summary, and a site can run it itself when the server sees only mas
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -17,7 +18,7 @@ import numpy as np
 
 from fedroot._types import Array
 from fedroot.data._preparation.index_base import counts_from_one
-from fedroot.data._preparation.layouts import Column, SparseLayout
+from fedroot.data._preparation.layouts import Column, SparseLayout, TableLayout
 from fedroot.data._preparation.magnitudes import FEW, Magnitude, contrast, in_other_units
 from fedroot.data._preparation.preparation import Preparation
 from fedroot.data._text import as_option, fold, listing, name_keys, quote
@@ -27,19 +28,12 @@ Figures = dict[str, Array]
 _MOST_CATEGORIES = 30  # Of more, every site has some that are its own.
 
 
-def compare_sites(summaries: Mapping[str, Summary], preparation: Preparation) -> list[str]:
-    """Every site's disagreements, for a server that has the summaries. Like ones are joined."""
-    pooled: Figures = {}
-    for summary in summaries.values():
-        for key, own in figures(summary, preparation).items():
-            pooled[key] = pooled.get(key, 0) + own
-    found: dict[str, list[str]] = {}
-    for name, summary in summaries.items():
-        for line in disagreements(summary, pooled, preparation):
-            found.setdefault(line, []).append(name)
-    if list(summaries) == [""]:
-        return [f"{summaries['']['file']}: {line}" for line in found]
-    return [f"Site{'s' * (len(at) > 1)} {listing(at)}: {line}" for line, at in found.items()]
+def compared_part(preparation: Preparation) -> Preparation:
+    """The preparation without what these checks do not read, which may be long."""
+    layout = preparation.layout
+    if isinstance(layout, SparseLayout):
+        return replace(preparation, layout=SparseLayout(layout.first, layout.end))
+    return replace(preparation, layout=TableLayout(_compared_columns(preparation)))
 
 
 def figures(summary: Summary, preparation: Preparation) -> Figures:
@@ -53,6 +47,9 @@ def figures(summary: Summary, preparation: Preparation) -> Figures:
     - "percents": the `log_sums` again, if the site writes the column with percent signs.
     - "codings": whether the column holds 0 and 1, 1 and 2, or anything else.
     - "categories": each category's cells, whether it has any, and whether its column has any.
+
+    A sum over only some sites could be one site's own. So under masking all goes into the first
+    half, and "percents" only says whether the site writes the signs.
     """
     names, part, target = tuple(preparation.magnitudes), summary["features"], summary["target"]
     logs, codings = np.zeros((2, 3, len(names)))
@@ -67,11 +64,14 @@ def figures(summary: Summary, preparation: Preparation) -> Figures:
         logs[:, k], signed[k] = target["logs"], target["percent"]
     centres = np.array([mean for _, mean, _ in preparation.magnitudes.values()])
     larger = logs[1] > logs[0] * centres
+    percents = logs * signed
+    if summary["masked"]:
+        larger[:], percents = False, np.array([signed, 0 * signed, 0 * signed])
     within = np.array([logs[2] - logs[1] ** 2 / logs[0].clip(1), (logs[0] - 1).clip(0)])
     return {
         "magnitudes": np.array([logs * ~larger, logs * larger]),
         "within": np.array([within * ~larger, within * larger]),
-        "percents": logs * signed,
+        "percents": percents,
         "codings": codings,
         "categories": np.hstack([np.zeros((3, 0)), *_category_figures(part, preparation)]),
     }
@@ -82,7 +82,7 @@ def disagreements(summary: Summary, pooled: Figures, preparation: Preparation) -
     own = figures(summary, preparation)
     return [
         *_codes(summary, preparation),
-        *_units(own, pooled, preparation),
+        *(_masked_units if summary["masked"] else _units)(own, pooled, preparation),
         *_other_codings(own, pooled, preparation),
         *_own_categories(own, pooled, preparation),
         *_index_base(summary, preparation),
@@ -116,7 +116,7 @@ def _category_figures(part: Summary, preparation: Preparation) -> Iterator[Array
     columns = _compared_columns(preparation)
     names = tuple(column.name for column in columns)
     places = dict(zip(*_match(names, tuple(part.get("names", ()))), strict=True))
-    spellings = {words["column"]: words["spellings"] for words in part.get("words", ())}
+    spellings = {words["column"]: words["uses"] for words in part.get("words", ())}
     for k, column in enumerate(columns):
         cells = np.zeros(len(column.categories))
         for word, count in spellings.get(places.get(k), ()):
@@ -153,12 +153,7 @@ def _units(own: Figures, pooled: Figures, preparation: Preparation) -> Iterator[
             signed = Magnitude.of_sums(*percents[:, k])
             bare = Magnitude.of_sums(*halves[:, :, k].sum(axis=0) - percents[:, k])
             if bare.cells > 0.5 and bare.mean - signed.mean > math.log(10):
-                has = "percent signs, so 45% is 0.45, but other sites have none"
-                lacks = "no percent signs, so 45 is 45, but other sites have them"
-                yield (
-                    f"column {quote(name)} has {has if own['percents'][0, k] else lacks}. "
-                    f"To read all as percentages, pass {as_option('--kind', name, 'percent')}."
-                )
+                yield _percent_signs(name, bool(own["percents"][0, k]))
                 continue
         side = int(own["magnitudes"][1, 0, k] > 0)
         mine, across = Magnitude.of_sums(*logs[:, k]), Magnitude.of_sums(*halves[1 - side, :, k])
@@ -173,10 +168,40 @@ def _units(own: Figures, pooled: Figures, preparation: Preparation) -> Iterator[
         beside = Magnitude.of_sums(*halves[side, :, k] - logs[:, k])
         majority = round(mine.cells + beside.cells) > round(across.cells) >= 3
         if not majority or in_other_units(name, mine, beside):
-            yield (
-                f"the numbers in column {quote(name)} are {contrast(mine, across)} than at other "
-                "sites. If they are in another unit, convert them."
-            )
+            yield _another_unit(name, contrast(mine, across))
+
+
+def _masked_units(own: Figures, pooled: Figures, preparation: Preparation) -> Iterator[str]:
+    """The site against all others together. The warnings give no ratio, as they leave the site."""
+    logs, everyone = own["magnitudes"][0], pooled["magnitudes"][0]
+    for k, name in enumerate(preparation.magnitudes):
+        mine = Magnitude.of_sums(*logs[:, k])
+        rest = Magnitude.of_sums(*everyone[:, k] - logs[:, k])
+        if mine.cells < 0.5 or rest.cells < 0.5:
+            continue
+        signed = bool(own["percents"][0, k])
+        if pooled["percents"][0, k] and (rest.mean - mine.mean) * (1 if signed else -1) > 1.5:
+            yield _percent_signs(name, signed)
+        elif in_other_units(name, mine, rest):
+            squares, freedom = pooled["within"][0, :, k] - own["within"][0, :, k]
+            if freedom < 2.5 or rest.spread**2 <= 4 * squares / freedom:
+                yield _another_unit(name, "far smaller" if mine.mean < rest.mean else "far larger")
+
+
+def _percent_signs(name: str, signed: bool) -> str:
+    has = "percent signs, so 45% is 0.45, but other sites have none"
+    lacks = "no percent signs, so 45 is 45, but other sites have them"
+    return (
+        f"column {quote(name)} has {has if signed else lacks}. "
+        f"To read all as percentages, pass {as_option('--kind', name, 'percent')}."
+    )
+
+
+def _another_unit(name: str, difference: str) -> str:
+    return (
+        f"the numbers in column {quote(name)} are {difference} than at other sites. "
+        "If they are in another unit, convert them."
+    )
 
 
 def _other_codings(own: Figures, pooled: Figures, preparation: Preparation) -> Iterator[str]:

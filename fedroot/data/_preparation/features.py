@@ -1,16 +1,17 @@
-"""The features that sites agree on, from their summaries alone."""
+"""The features that sites agree on, from their outlines and the sums of their replies."""
 
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from fedroot._errors import InputError
 from fedroot._types import Array
-from fedroot.data import _limits as limits
 from fedroot.data._preparation.categories import PooledWords
 from fedroot.data._preparation.layouts import Column, SparseLayout, TableLayout
 from fedroot.data._preparation.magnitudes import Magnitude
+from fedroot.data._preparation.questions import CellCounts, Panel, SumDeviations, header_keys
 from fedroot.data._text import (
     answers,
     counted,
@@ -18,35 +19,56 @@ from fedroot.data._text import (
     listing,
     merge_answers,
     merged_spellings,
-    name_keys,
     quote,
 )
 
-# Each site's summary of its features, keyed by how a message names the site.
+# Each site's outline of its features, keyed by how a message names the site.
 Parts = Mapping[str, dict[str, Any]]
 
 
-def moments(column: Any, values: Array, weights: Array, width: int) -> tuple[Any, Array, Any]:
-    """Each column's total weight, mean and sum of squared deviations, from its listed values."""
-    counts, means = np.bincount(column, weights, width), np.zeros(width)
-    for _ in range(2):  # the second pass takes out the rounding of the first
-        means += np.bincount(column, weights * (values - means[column]), width) / counts.clip(1)
-    return counts, means, np.bincount(column, weights * (values - means[column]) ** 2, width)
+class Columns:
+    """The sites' columns, matched by name, and the words that any site has named in each."""
+
+    def __init__(self, parts: Parts) -> None:
+        known: dict[str, int] = {}
+        self.names: list[str] = []
+        by_header: dict[tuple[str, ...], list[int]] = {}  # sites mostly share one
+        for header in dict.fromkeys(tuple(part.get("names", ())) for part in parts.values()):
+            for key, name in zip(header_keys(header), header, strict=True):
+                if known.setdefault(key, len(self.names)) == len(self.names):
+                    self.names.append(name)
+            by_header[header] = [known[key] for key in header_keys(header)]
+        self.keys = list(known)
+        # Where each site's columns are among them.
+        self.places = {site: by_header[tuple(p.get("names", ()))] for site, p in parts.items()}
+        self.spellings = sorted(
+            {
+                (self.places[site][words["column"]], word)
+                for site, part in parts.items()
+                for words in part.get("words", ())
+                for word in words["spellings"]
+            }
+        )
 
 
 def pool_moments(
-    parts: Sequence[Mapping[str, Any]], places: Sequence[Any], width: int
-) -> tuple[Any, Array, Any]:
-    """Each column's count, mean, and sum of squared deviations over all sites.
+    panel: Panel, keys: list[str], counts: Array, sizes: Array | None
+) -> tuple[Array, Array]:
+    """Each column's mean and sum of squared deviations over all sites.
 
-    Deviations from the sites' own means are added to those of the means, so that nothing cancels.
+    The second pass takes out the rounding of the first, and the third adds deviations from that
+    mean, so nothing cancels. Masked sums have a fixed point. Given the log₂ of the numbers' usual
+    `sizes`, each pass therefore counts in units near those of what it adds.
     """
-    place = np.concatenate(places).astype(int)
-    n, mean, squares = (
-        np.concatenate([part[key] for part in parts]) for key in ("counts", "means", "squares")
-    )
-    counts, means, between = moments(place, mean, n, width)
-    return counts, means, between + np.bincount(place, squares, width)
+    means, listed, counts = np.zeros(len(counts)), json.dumps(keys), counts.clip(1)
+    units = np.ones(len(counts)) if sizes is None else np.exp2(sizes.round())
+    for _ in range(2):
+        sums = panel.total(SumDeviations(keys=listed, centres=means, units=units, squared=False))
+        means = means + sums.first * units / counts
+    if sizes is not None:
+        units = np.ldexp(units, np.frexp(sums.second / counts)[1])
+    sums = panel.total(SumDeviations(keys=listed, centres=means, units=units, squared=True))
+    return means, (sums.first + sums.second) * units * units
 
 
 def spreads_of(squares: Array, means: Array, rows: int) -> Array:
@@ -55,46 +77,56 @@ def spreads_of(squares: Array, means: Array, rows: int) -> Array:
     return np.where(spreads > 4 * np.finfo(float).eps * np.abs(means), spreads, 1.0)
 
 
-def agree_on_sparse(parts: Parts, rows: int, standard: bool) -> SparseLayout:
-    """The indexes count from 0 if any site has index 0, and else from 1."""
-    sites = list(parts.values())
-    first, end = min(site["first"] for site in sites), max(site["end"] for site in sites)
-    limits.check("features", end - first, next(iter(parts)))
-    if not standard:
-        return SparseLayout(first, end)
-    counts, means, squares = pool_moments(sites, [site["indexes"] for site in sites], end)
+def scale_sparse(
+    layout: SparseLayout, cells: CellCounts, means: Array, squares: Array
+) -> SparseLayout:
+    """The layout with each feature's spread, given the moments of the values that are not zero."""
+    counts, rows = cells.numbers, cells.rows
     squares = squares + counts * means**2 * (1 - counts / rows)  # the zeros are one more group
     used = np.flatnonzero(counts)
     spreads = spreads_of(squares, means * counts / rows, rows)[used]
-    return SparseLayout(first, end, used.tolist(), spreads.tolist())
+    return SparseLayout(layout.first, layout.end, used.tolist(), spreads.tolist())
+
+
+def pool_words(
+    parts: Parts, matched: Columns, cells: CellCounts, masked: bool
+) -> dict[int, PooledWords]:
+    """The words of each column that has any."""
+    texts: dict[int, PooledWords] = {}
+    votes: dict[int, list[bool]] = {}
+    for site, part in parts.items():
+        for words in part["words"]:
+            j = matched.places[site][words["column"]]
+            text = texts.setdefault(j, PooledWords(round(cells.worded[j]), cells.free[j]))
+            text.form = text.form or words["free"]
+            text.sites.append(site)
+            votes.setdefault(j, []).append(bool(words["free"]))
+    for (j, word), count in zip(matched.spellings, cells.spellings.tolist(), strict=True):
+        texts[j].spellings.append((word, round(count)))
+    for j in votes if masked else ():  # The sites then count alike, as their sizes are unknown.
+        texts[j].free = texts[j].count * float(np.mean(votes[j]))
+    return texts
 
 
 def agree_on_table(
     parts: Parts,
-    rows: int,
+    matched: Columns,
+    cells: CellCounts,
+    texts: Mapping[int, PooledWords],
+    moments: tuple[Array, Array],
     standard: bool,
     kinds: Mapping[str, str],
     conventions: int,
     notes: list[str],
     warnings: list[str],
 ) -> tuple[TableLayout, dict[str, Magnitude]]:
-    """The columns, matched by name, in the order of the first site, and their magnitudes.
+    """The columns in the order of the first site, and their magnitudes.
 
     `kinds` are those that the user declared, by the column's name.
     """
-    names, places = _match_columns(parts)
-    counts, means, squares = pool_moments(list(parts.values()), list(places.values()), len(names))
+    names, places, rows = matched.names, matched.places, cells.rows
+    counts, logs, (means, squares) = cells.numbers, cells.logs, moments
     spreads = spreads_of(squares, means, rows)
-    texts: dict[int, PooledWords] = {}
-    numbers_at = {
-        site: np.bincount(places[site], parts[site]["counts"], len(names)) for site in parts
-    }
-    for site, part in parts.items():
-        for words in part["words"]:
-            texts.setdefault(places[site][words["column"]], PooledWords()).add(site, words)
-    logs = np.zeros((3, len(names)))
-    for site, part in parts.items():
-        logs[:, places[site]] += part["logs"]
     withheld = {fold(name) for part in parts.values() for name in part["withheld"]}
     suspects = {places[site][j] for site, part in parts.items() for j in part["identifiers"]}
     columns, magnitudes, empty, gaps = [], {}, [], 0
@@ -108,8 +140,9 @@ def agree_on_table(
             continue
         _check_present(name, j, places)
         kind = kinds.get(name)
-        if numbers and text.count and not kind:
-            _check_kinds(name, text, {site: int(at[j]) for site, at in numbers_at.items()})
+        if cells.numeric[j] and text.count >= 3 and not kind:
+            numeric_at = [s for s, part in parts.items() if places[s].index(j) in part["numeric"]]
+            _check_kinds(name, text.sites, numeric_at)
         if conventions > 1:
             text.spellings = merge_answers(name, text.spellings, notes)
         numeric, categories = text.choose(name, numbers, kind, notes, warnings)
@@ -146,21 +179,6 @@ def agree_on_table(
     return TableLayout(columns), magnitudes
 
 
-def _match_columns(parts: Parts) -> tuple[list[str], dict[str, list[int]]]:
-    """Every column's name, and where each site's columns are among them."""
-    known: dict[str, int] = {}
-    names: list[str] = []
-    by_header: dict[tuple[str, ...], list[int]] = {}  # sites mostly share one
-    for header in dict.fromkeys(tuple(part["names"]) for part in parts.values()):
-        keys = name_keys(header)
-        for key, name in zip(keys, header, strict=True):
-            if known.setdefault(key, len(names)) == len(names):
-                names.append(name)
-        by_header[header] = [known[key] for key in keys]
-    places = {site: by_header[tuple(part["names"])] for site, part in parts.items()}
-    return names, places
-
-
 def _check_present(name: str, j: int, places: dict[str, list[int]]) -> None:
     lacking = [s for s, place in places.items() if place[j : j + 1] != [j] and j not in place]
     if lacking:
@@ -171,13 +189,10 @@ def _check_present(name: str, j: int, places: dict[str, list[int]]) -> None:
         )
 
 
-def _check_kinds(name: str, text: PooledWords, numbers_at: dict[str, int]) -> None:
+def _check_kinds(name: str, worded_at: list[str], numeric_at: list[str]) -> None:
     """Refuse a column that is all words at some sites and all numbers at the others."""
-    if any(numbers_at[site] for site in text.sites) or text.count < 3:
-        return
-    numeric = max(numbers_at, key=numbers_at.__getitem__)
-    if numbers_at[numeric] >= 3:
+    if set(worded_at).isdisjoint(numeric_at):
         raise InputError(
-            f"Column {quote(name)} holds words at {text.sites[0]}, but numbers at "
-            f"{numeric}. Write it in one way at every site, or pass --kind or --drop."
+            f"Column {quote(name)} holds words at {worded_at[0]}, but numbers at "
+            f"{numeric_at[0]}. Write it in one way at every site, or pass --kind or --drop."
         )

@@ -12,6 +12,7 @@ from fedroot._types import Array
 from fedroot.data._rows import Rows
 
 _COMPARED = 32  # the lowest indexes
+USE_SIZE = _COMPARED + 2
 
 
 def index_use(rows: Rows) -> dict[str, Any]:
@@ -27,17 +28,14 @@ def index_use(rows: Rows) -> dict[str, Any]:
     }
 
 
-def pool_index_use(sites: Sequence[dict[str, Any]]) -> list[float]:
-    """At the sites that count from 0, the share of rows with each low index, then with the last."""
-    end = max(site["end"] for site in sites)
-    sums = [
-        [*site["lowest"][:-1], site["highest"] * (site["end"] == end), site["rows"]]
-        for site in sites
-        if site["first"] == 0
-    ]
-    if not sums:
-        return []
-    *counts, rows = np.sum(sums, axis=0).tolist()
+def use_sums(own: dict[str, Any], end: int) -> Array:
+    """A site's share of the sums that `index_shares` takes, where all indexes are below `end`."""
+    return np.array([*own["lowest"][:-1], own["highest"] * (own["end"] == end), own["rows"]], float)
+
+
+def index_shares(sums: Array) -> list[float]:
+    """The share of rows with each low index, then with the last."""
+    *counts, rows = sums.tolist()
     return [(count + 0.5) / (rows + 1) for count in counts]
 
 

@@ -34,12 +34,12 @@ def few(count: int, total: int) -> bool:
     return 0 < count <= max(1, total // 20) and 2 * count <= total
 
 
-def _key(label: Label) -> float | str:
+def label_key(label: Label) -> float | str:
     return fold(label) if isinstance(label, str) and not label.isdecimal() else float(label)
 
 
-def summarise_target(rows: Rows, *, discreet: bool, fewest: int) -> dict[str, Any]:
-    """Counts of the labels if they could be classes. A regression's values are not listed.
+def summarise_target(rows: Rows, *, discreet: bool, fewest: int, masked: bool) -> dict[str, Any]:
+    """The `labels` if they could be classes, and their `uses`. A quantity's values are not listed.
 
     Neither is a label of fewer than `fewest` rows, nor by a discreet site a fraction of one row.
     """
@@ -59,27 +59,28 @@ def summarise_target(rows: Rows, *, discreet: bool, fewest: int) -> dict[str, An
     else:
         most = _MOST_FOR_NETWORK + 1 if rows.problem else MOST_INFERRED
         listed = distinct <= 2 or (whole and len(values) <= most and (compact or repeats))
-    labels: list[Any] | None = None
+    labels: list[Label] | None = None
+    uses: list[Any] = []
     if listed:
         limits.check("classes", distinct, rows.source.origin, "Check --target and --problem.")
         written = (
             target.padded.get(v, int(v) if v.is_integer() and abs(v) < 2**53 else v)
             for v in values.tolist()
         )
-        labels = [list(p) for p in (*zip(written, counts.tolist(), strict=True), *sorted(words))]
+        uses = [list(p) for p in (*zip(written, counts.tolist(), strict=True), *sorted(words))]
         if fewest > 1:
-            labels = [list(pair) for pair in _merge(labels).items()]
+            uses = [list(pair) for pair in _merge(uses).items()]
         labels = [
-            [label, count]
-            for label, count in labels
+            label
+            for label, count in uses
             if count >= max(fewest, 2 if discreet and isinstance(label, float) else 1)
         ]
 
-    named = {_key(label) for label, _ in labels or ()}
+    named = {label_key(label) for label in labels or ()}
 
     def first(cells: np.ndarray) -> str | None:
         mixed = worded.any() and not worded.all()
-        return f"{rows.source.unit} {rows.lines[cells][0]}" if mixed else None
+        return f"{rows.source.unit} {rows.lines[cells][0]}" if mixed and not masked else None
 
     return {
         "name": target.name,
@@ -87,27 +88,36 @@ def summarise_target(rows: Rows, *, discreet: bool, fewest: int) -> dict[str, An
         "words": int(worded.sum()),
         "first": {"numbers": first(~worded), "words": first(worded)},
         "labels": labels,
+        "uses": [pair for pair in uses if masked or pair[1] >= fewest],
         "order": [word for word in target.order if fold(word) in named],
         "personal": personal_kind(target.name, dict(words)),
     }
 
 
 def agree_on_classes(
-    targets: Mapping[str, dict[str, Any]], spec: DataSpec, notes: list[str], warnings: list[str]
+    targets: Mapping[str, dict[str, Any]],
+    pairs: list[Any],
+    total: dict[str, int],
+    spec: DataSpec,
+    notes: list[str],
+    warnings: list[str],
 ) -> tuple[str, list[Label]]:
-    """The problem and the ordered classes. `targets` is keyed by how a message names each site."""
+    """The problem and the ordered classes.
+
+    `targets` are the sites' outlines of the target, keyed by how a message names each site. Over
+    all sites, `pairs` has each named label with its rows, and `total` the "numbers" and "words".
+    """
     origin, first = next(iter(targets.items()))
     name, given = quote(first["name"]), spec.problem
-    _check_kinds(targets, given)
+    _check_kinds(targets, total, given)
     unlisted = [site for site, target in targets.items() if target["labels"] is None]
-    pairs = [pair for target in targets.values() for pair in target["labels"] or []]
     if spec.conventions > 1:
         words = merge_answers(first["name"], (p for p in pairs if isinstance(p[0], str)), notes)
         pairs = [pair for pair in pairs if not isinstance(pair[0], str)] + words
     counts = _in_order_of_codes(_merge(pairs), [target["order"] for target in targets.values()])
     classes = list(counts)
     worded = any(target["words"] for target in targets.values())
-    unnamed = sum(t["numbers"] + t["words"] for t in targets.values()) - sum(counts.values())
+    unnamed = sum(total.values()) - sum(counts.values())
     if unnamed and len(classes) == 1 and isinstance(classes[0], float) and not given:
         unlisted = unlisted or [origin]  # Discreet sites left out the other values of a quantity.
     if target_of(given) == "quantity" or (
@@ -146,9 +156,10 @@ def agree_on_classes(
     return problem, classes
 
 
-def _check_kinds(targets: Mapping[str, dict[str, Any]], given: str | None) -> None:
+def _check_kinds(
+    targets: Mapping[str, dict[str, Any]], total: dict[str, int], given: str | None
+) -> None:
     """Refuse words among numeric labels, or the reverse, unless both are plainly classes."""
-    total = {kind: sum(t[kind] for t in targets.values()) for kind in ("words", "numbers")}
     if target_of(given) == "quantity":
         odd = "words"
     elif all(total.values()):
@@ -164,7 +175,7 @@ def _check_kinds(targets: Mapping[str, dict[str, Any]], given: str | None) -> No
             place = ", ".join(filter(None, [site, target["first"][odd]]))
             others = f"{given} needs" if target_of(given) == "quantity" else "its other labels are"
             raise InputError(
-                f"{place}: the target {quote(target['name'])} has {counted(target[odd], odd[:-1])}"
+                f"{place}: the target {quote(target['name'])} has {counted(total[odd], odd[:-1])}"
                 f", but {others} {'numbers' if odd == 'words' else 'words'}. "
                 "Write the labels in one way, and leave unknown ones empty."
             )
@@ -176,7 +187,7 @@ def _merge(pairs: list[Any]) -> dict[Label, int]:
     written: dict[float, Label] = {}
     words = []
     for label, count in pairs:
-        if isinstance(key := _key(label), float):
+        if isinstance(key := label_key(label), float):
             numbers[key] += count
             written.setdefault(key, label)
         else:
@@ -189,7 +200,7 @@ def _merge(pairs: list[Any]) -> dict[Label, int]:
 def _in_order_of_codes(counts: dict[Label, int], orders: list[list[str]]) -> dict[Label, int]:
     """Value labels keep their codes' order, so that 0 "Survived", 1 "Died" makes death positive."""
     order = [fold(word) for word in max(orders, key=len)]
-    if {_key(label) for label in counts} != set(order):
+    if {label_key(label) for label in counts} != set(order):
         return counts
     return {
         label: counts[label] for label in sorted(counts, key=lambda w: order.index(fold(str(w))))
@@ -229,7 +240,7 @@ def _warn_of_odd_classes(
         return
     if lone := [label for label, count in counts.items() if count == 1]:
         warnings.append(f"Target {name} has one row only of {listing(lone)}. Check the spelling.")
-    own = {site: {_key(label) for label, _ in t["labels"]} for site, t in targets.items()}
+    own = {site: {label_key(label) for label in t["labels"]} for site, t in targets.items()}
     if all(len(keys) == 2 for keys in own.values()):
         first, *others = own
         other = next(site for site in others if own[site] != own[first])
@@ -241,7 +252,7 @@ def _warn_of_odd_classes(
 
 def class_indexes(target: Target, classes: list[Label]) -> Indexes:
     """Each row's class, or -1 if its label is missing or is none of them."""
-    positions = {_key(label): i for i, label in enumerate(classes)}
+    positions = {label_key(label): i for i, label in enumerate(classes)}
     values, inverse = np.unique(target.numbers, return_inverse=True)
     by_value = np.array([positions.get(value, -1) for value in values.tolist()])[inverse]
     return np.where(

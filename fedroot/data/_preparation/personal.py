@@ -50,13 +50,13 @@ def _is_full_name(text: str) -> bool:
 
 
 def personal_columns(summary: Mapping[str, Any]) -> dict[str, str]:
-    """A warning for each column of names or free text whose words are in a site's summary."""
+    """A warning for each column of names or free text whose words a site's outline names."""
     part, target = summary["features"], summary["target"]
     texts = part.get("words", ())
     found = [(part["names"][w["column"]], w["personal"], w["spellings"]) for w in texts]
     found.append((target["name"], target["personal"], target["labels"]))
     return {
-        name: f"Column {quote(name)} seems to hold {kind}, and the summary names {len(words):,} "
+        name: f"Column {quote(name)} seems to hold {kind}, and the site names {len(words):,} "
         "of its values. Unless they may leave this site, withhold the column."
         for name, kind, words in found
         if kind and words

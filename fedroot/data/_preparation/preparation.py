@@ -29,7 +29,8 @@ class Preparation:
     classes: list[Label]  # empty for a regression; of two, the second is the positive one
     scale: str
     layout: TableLayout | SparseLayout
-    rows: dict[str, int] = field(default_factory=dict, compare=False)  # for training, by client
+    # For training, by client. Where only their total is known, it stands under "".
+    rows: dict[str, int] = field(default_factory=dict, compare=False)
     site_column: str | None = field(default=None, compare=False)
     # The first site's columns, by which a file without a header is read.
     header: list[str] = field(default_factory=list, compare=False)
@@ -37,7 +38,7 @@ class Preparation:
     conventions: int = CONVENTIONS
     declarations: list[Declaration] = field(default_factory=list)  # by the columns' names
     # What the training rows were like, against which a site or a new file is checked: the
-    # `Magnitude` of each numeric column, and what `pool_index_use` gives for sparse rows.
+    # `Magnitude` of each numeric column, and what `index_shares` gives for sparse rows.
     magnitudes: dict[str, Magnitude] = field(default_factory=dict, compare=False)
     index_use: list[float] = field(default_factory=list, compare=False)
     # What `agree` has to say. These are not saved.

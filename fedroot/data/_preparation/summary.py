@@ -1,10 +1,12 @@
-"""What a site tells the server about its rows: counts, means, spreads and category names.
+"""What a site knows of its rows, and the words of it that it tells.
 
-No row or path is listed, nor the values of a numeric feature, nor those of a column whose words
-do not repeat, such as identifiers and free text.
+The summary stays at the site, which answers the agreement's questions from it. Its `outline` goes
+to the server. That lists no row or path, nor the values of a numeric feature, nor those of a column
+whose words do not repeat, such as identifiers and free text.
 """
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
@@ -15,7 +17,6 @@ from fedroot._errors import InputError
 from fedroot._types import Array
 from fedroot.data._preparation.categories import IDENTIFIER, MANY, summarise_words
 from fedroot.data._preparation.codes import columns_with_codes
-from fedroot.data._preparation.features import moments
 from fedroot.data._preparation.index_base import index_use
 from fedroot.data._preparation.labels import summarise_target
 from fedroot.data._preparation.magnitudes import log_sums
@@ -23,24 +24,44 @@ from fedroot.data._rows import Rows
 from fedroot.data._text import fold, quote
 
 FORMAT = 2
+Summary = Mapping[str, Any]
+# Quoted text, which is kept, or else a number or a list of them, perhaps with a noun after it.
+_NUMBERS = re.compile(
+    r"""('[^']*'|"[^"]*")|(?<![\w.-])\d[\d,]*(?:, \d+)*(?: and [\d,]+ more)?(?![\w-]|\.\w)"""
+    r"(?: (row|cell|line|value|number|word)s?\b)?"
+)
 
 
 def summarise(
-    rows: Rows, *, discreet: bool = True, fewest: int = 1, withheld: Iterable[str] = ()
+    rows: Rows,
+    *,
+    discreet: bool = True,
+    fewest: int = 1,
+    withheld: Iterable[str] = (),
+    masked: bool = False,
 ) -> dict[str, Any]:
     """A JSON-able summary of one site's rows, for `agree`.
 
-    It names no category or class, and gives no mean, that has fewer than `fewest` rows behind it.
-    Of a `withheld` column it gives only the name. Unless `discreet`, it has the file's path, and
-    names rare words too, which may be common over all sites.
+    The site names no category or class that has fewer than `fewest` rows behind it. Unless its
+    numbers will be `masked`, it gives no count or mean of fewer either. Of a `withheld` column it
+    gives only the name. Unless `discreet`, it tells the file's path, and names rare words too,
+    which may be common over all sites.
     """
     everything, rows = rows.names or [], withhold(rows, withheld)
     path = rows.source.origin
-    file = PurePath(path).name
+    file, least = PurePath(path).name, 1 if masked else fewest
     if rows.names is None:
-        features = _sparse(rows, fewest)
+        features = _sparse(rows, least)
     else:
-        features = _table(rows, rows.names, discreet, fewest)
+        features = _table(rows, rows.names, least)
+        features["words"] = [
+            {"column": j}
+            | summarise_words(
+                path, rows.names[j], words, discreet=discreet, fewest=fewest, masked=masked
+            )
+            for j, words in rows.words.items()
+            if words.spellings
+        ]
         features["withheld"] = sorted(set(everything) - set(rows.names))
 
     def remarks(lines: list[str]) -> list[str]:
@@ -49,15 +70,44 @@ def summarise(
     return {
         "format": FORMAT,
         "file": file,
+        "masked": masked,
         "rows": len(rows),
         "scale": rows.scale,
         "header": rows.header,
         "named": rows.named,
-        "target": summarise_target(rows, discreet=discreet, fewest=fewest) | _target(rows, fewest),
+        "target": summarise_target(rows, discreet=discreet, fewest=fewest, masked=masked)
+        | _target(rows, least),
         "features": features,
         "notes": remarks(rows.source.notes),
         "warnings": remarks(rows.source.warnings),
     }
+
+
+def outline(summary: Summary) -> dict[str, Any]:
+    """What a site says in words, with no count or moment. Its remarks have none under masking."""
+    part, target = summary["features"], summary["target"]
+    features = _picked(part, "kind", "first", "end", "names", "withheld", "identifiers")
+    if part["kind"] == "table":
+        features["numeric"] = np.flatnonzero(part["counts"]).tolist()
+        features["words"] = [_picked(w, "column", "free", "spellings") for w in part["words"]]
+    remarks = _picked(summary, "notes", "warnings")
+    if summary["masked"]:
+        remarks = {kind: list(map(without_numbers, lines)) for kind, lines in remarks.items()}
+    kinds = {kind: bool(target[kind]) for kind in ("numbers", "words")}
+    return _picked(summary, "format", "file", "masked", "scale", "header", "named") | {
+        "target": _picked(target, "name", "first", "labels", "order") | kinds,
+        "features": features,
+        **remarks,
+    }
+
+
+def _picked(fields: Summary, *keys: str) -> dict[str, Any]:
+    return {key: fields[key] for key in keys if key in fields}
+
+
+def without_numbers(remark: str) -> str:
+    """The remark with no count and no line number, as in "dropped some rows (line …)"."""
+    return _NUMBERS.sub(lambda m: m[1] or (f"some {m[2]}s" if m[2] else "…"), remark)
 
 
 def withhold(rows: Rows, columns: Iterable[str]) -> Rows:
@@ -102,6 +152,14 @@ def _target(rows: Rows, fewest: int) -> dict[str, Any]:
     }
 
 
+def _moments(column: Any, values: Array, width: int) -> tuple[Array, Array]:
+    """Each column's mean and sum of squared deviations, from its listed values."""
+    counts, means = np.bincount(column, minlength=width).clip(1), np.zeros(width)
+    for _ in range(2):  # the second pass takes out the rounding of the first
+        means += np.bincount(column, values - means[column], width) / counts
+    return means, np.bincount(column, (values - means[column]) ** 2, width)
+
+
 def _sparse(rows: Rows, fewest: int) -> dict[str, Any]:
     """The width, and for standard scaling the moments of each feature's stored values."""
     X = rows.numbers
@@ -110,12 +168,12 @@ def _sparse(rows: Rows, fewest: int) -> dict[str, Any]:
     if rows.scale != "standard":
         return summary
     indexes, column, counts = np.unique(X.indices, return_inverse=True, return_counts=True)
-    _, means, squares = moments(column, X.data, np.ones(len(column)), len(indexes))
+    means, squares = _moments(column, X.data, len(indexes))
     lists = {"indexes": indexes, "counts": counts, "means": means, "squares": squares}
     return summary | {key: values[counts >= fewest].tolist() for key, values in lists.items()}
 
 
-def _table(rows: Rows, names: list[str], discreet: bool, fewest: int) -> dict[str, Any]:
+def _table(rows: Rows, names: list[str], fewest: int) -> dict[str, Any]:
     # One memory layout, so that the sums round alike however the rows were gathered.
     numbers = np.asfortranarray(rows.numbers)
     logs = log_sums(numbers)
@@ -140,12 +198,6 @@ def _table(rows: Rows, names: list[str], discreet: bool, fewest: int) -> dict[st
             j
             for j in np.flatnonzero((counts == len(rows)) & (counts >= 5)).tolist()
             if _numbers_identify(names[j], numbers[:, j])
-        ],
-        "words": [
-            {"column": j}
-            | summarise_words(rows.source.origin, names[j], words, discreet=discreet, fewest=fewest)
-            for j, words in rows.words.items()
-            if words.spellings
         ],
     }
 
