@@ -10,6 +10,19 @@ if TYPE_CHECKING:
     from fedroot.clients._masking import MaskingResponder, SimulatedKeyring
     from fedroot.clients._probes import Queries
     from fedroot.clients._runtime import CheckedOperator, Client, Ledger, Responder
+    from fedroot.clients._site import (
+        Approvals,
+        Policy,
+        Preview,
+        Proposal,
+        audit_entries,
+        check_columns,
+        check_site,
+        choose_file,
+        offered,
+        preview,
+        write_policy,
+    )
 
 __all__ = ["CheckedOperator", "Client", "client_app"]
 __getattr__ = front_door(__name__)

@@ -9,6 +9,17 @@ class InputError(FedrootError, ValueError):
     """Bad data, options or parameters."""
 
 
+class CellError(InputError):
+    """A bad cell of a data file. A site sends the server only the message `without_cell`."""
+
+    def __init__(self, before: str, cell: str, after: str) -> None:
+        super().__init__(before, cell, after)
+        self.without_cell = f"{before}a cell{after}"
+
+    def __str__(self) -> str:
+        return "".join(self.args)
+
+
 class UnknownArgumentError(InputError, TypeError):
     """A keyword that the function does not take. Python's own error for that is a TypeError."""
 

@@ -1,18 +1,24 @@
-"""What a site keeps on disk for a run, since every message is served by a new process."""
+"""What a site keeps on disk for a run, so that it can go on after its worker has ended."""
 
-import hashlib
 import re
 from pathlib import Path
 
 from fedroot._errors import InputError
-from fedroot._files import cannot_write, write_whole
-from fedroot._packing import pack, unpack
+from fedroot._files import cannot_write
+from fedroot._stored import check_format, read_checked, write_checked
 from fedroot._types import Payload
 
 FORMAT = 1
 # Prepared rows can be made again from the data file, so only the latest runs keep theirs.
 CACHED_RUNS = 3
-_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+def make_folder(path: Path) -> None:
+    """Make sure that a folder exists. A new one is for its owner only."""
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise cannot_write(path, error) from error
 
 
 class Store:
@@ -26,28 +32,24 @@ class Store:
     def read(self, name: str) -> Payload | None:
         """What was written under this name, or None if it is missing or damaged."""
         try:
-            data = (self.folder / f"{name}.bin").read_bytes()
+            stored = read_checked(self._path(name))
         except FileNotFoundError:
             return None
-        body = data[_DIGEST_BYTES:]
-        if hashlib.sha256(body).digest() != data[:_DIGEST_BYTES]:
+        if stored is None:
             return None
-        stored = unpack(body, writable=True)
-        if stored["format"] > FORMAT:
-            raise InputError(f"Its {name} has format {stored['format']}. Upgrade fedroot there.")
+        check_format(f"Its {name}", stored["format"], FORMAT)
         return stored["content"]
 
     def write(self, name: str, content: Payload) -> None:
         """Replace what is under this name, all at once."""
-        try:
-            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError as error:
-            raise cannot_write(self.folder, error) from error
-        body = pack({"format": FORMAT, "content": content})
-        write_whole(self.folder / f"{name}.bin", hashlib.sha256(body).digest() + body, private=True)
+        make_folder(self.folder)
+        write_checked(self._path(name), {"format": FORMAT, "content": content}, private=True)
 
     def drop_old_rows(self) -> None:
         """Delete the prepared rows of all but the latest runs."""
         copies = sorted(self.folder.parent.glob("*/rows.bin"), key=lambda p: p.stat().st_mtime)
         for path in copies[:-CACHED_RUNS]:
             path.unlink()
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{name}.bin"

@@ -18,13 +18,18 @@ if TYPE_CHECKING:
     from fedroot.data._partition import named_partition, partition
     from fedroot.data._preparation import (
         QUESTIONS,
+        LocalPanel,
         Outline,
+        Panel,
         Preparation,
         Words,
         agree,
         agree_with,
+        cell_counts,
+        cell_total,
         outline,
         personal_columns,
+        small_cells,
         summarise,
         withhold,
         without_numbers,

@@ -4,19 +4,24 @@ import json
 import math
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fedroot import _checks, _models
 from fedroot._errors import ClientsGoneError, InputError
-from fedroot._saved_model import pool_scores, write_weights
-from fedroot._types import Array, Payload
-from fedroot.data import Preparation, agree, counted
+from fedroot._saved_model import write_weights
+from fedroot._types import Payload
+from fedroot._wire import mask_groups
+from fedroot.data import Preparation, listing
+from fedroot.server._deploy import agreement
+from fedroot.server._deploy.questions import SitePanel
+from fedroot.server._deploy.results import deliver_model, held_out, metric_columns
 from fedroot.server._deploy.sites import Sites
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._run.loop import Result, Row, Run
-from fedroot.server._run.scoring import Scores, remote_scorer
+from fedroot.server._run.scoring import remote_scorer
 from fedroot.server._storage import checkpoints
 from fedroot.server._storage.folder import RunFolder, versions, write_json
 from fedroot.server._storage.recorder import Recorder
@@ -28,6 +33,7 @@ class Order:
     """What to run, on which sites, into which folder.
 
     `id` names the run at the sites, and stays when it is resumed. `fields` go into run.json.
+    `roster` has each site's public key, and `dataset` picks one of the files that sites offer.
     """
 
     out: str
@@ -39,15 +45,19 @@ class Order:
     overwrite: bool = False
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     fields: dict[str, Any] = field(default_factory=dict)
+    roster: dict[str, str] = field(default_factory=dict)
+    dataset: str | None = None
 
     def __post_init__(self) -> None:
         _checks.number("--patience", self.patience, above=0)
         if not self.sites:
             raise InputError("No site is left to run on.")
+        if self.options.secure and not self.resume:
+            mask_groups(len(self.sites))
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Order":
-        return replace(cls(**fields), options=RunOptions.from_json(fields["options"]))
+        return cls(**fields | {"options": RunOptions.from_json(fields["options"])})
 
 
 @dataclass
@@ -69,11 +79,15 @@ class DeployedJob:
             record, checkpoint = folder.read_record(), checkpoints.load(folder.path)
             preparation = _stored_preparation(folder)
             self._check_rounds(checkpoint)
-            self._sites = self.connect()
+            self._check_groups(record)
+            self.open(record["fingerprint"])
         else:
-            self._sites = self.connect()
-            (record, preparation), checkpoint = self._agree(), None
-        self._prepare(record, preparation)
+            seals = self.open({})
+            agreed, preparation = agreement.agree(self._panel, order.options, self.tell)
+            record = {"versions": versions(), **order.fields, **agreed, "fingerprint": seals}
+            checkpoint = None
+        sizes = agreement.prepare(self._panel, preparation, record, self.tell)
+        self._note_order(record)
         model = _models.build(**record["model"])
         run = self._new_run(model)
         if not order.resume:
@@ -81,65 +95,40 @@ class DeployedJob:
             run.begin(model.x0)
             folder.check_free(order.overwrite)
             folder.clear()
-            write_json(folder.path / "preparation.json", preparation.to_json())
+            sized = replace(preparation, rows=sizes)
+            write_json(folder.path / "preparation.json", sized.to_json())
         elif checkpoint and self._same_sites(checkpoint):
             run.restore(checkpoint["run"])
         elif checkpoint:
             run.take_over(checkpoint["run"])
         return self._record(folder, record, run, model, preparation)
 
-    def _agree(self) -> tuple[dict[str, Any], Preparation]:
-        options = self.order.options
-        replies = self._sites.ask_each("site.summarise", spec=json.dumps(asdict(options.data)))
-        summaries = {name: json.loads(reply["summary"]) for name, reply in replies.items()}
-        preparation = agree(summaries, options.data)
-        rows, features = sum(preparation.rows.values()), preparation.layout.width
-        headline = f"{counted(rows, 'row')}, {counted(features, 'feature')}, "
-        notes = [f"{headline}{counted(len(replies), 'site')}.", *preparation.notes]
-        for line in (*notes, *(f"Warning: {warning}" for warning in preparation.warnings)):
-            self.tell(line)
-        classes = list(preparation.classes)
-        return {
-            "versions": versions(),
-            **self.order.fields,
-            "model": options.model_arguments(preparation.problem, features, len(classes), rows),
-            "fingerprint": {name: reply["digest"] for name, reply in replies.items()},
-            "classes": classes,
-            "notes": [*notes, *preparation.warnings],
-        }, preparation
-
-    def _prepare(self, record: dict[str, Any], preparation: Preparation) -> None:
-        """Send each site its job, and note in `record` who takes part."""
+    def open(self, seals: Mapping[str, str]) -> dict[str, str]:
+        """Connect, and get the sites' consent. Takes and returns the seals of their files."""
         order = self.order
-        _models.build(**record["model"])  # A bad setting is our error, and not each site's.
-        rows = {name: preparation.rows[name] for name in order.sites}
-        job = {
-            "spec": asdict(order.options.data),
-            # The sites need not learn each other's names and sizes.
-            "preparation": replace(preparation, rows={}).to_json(),
-            "model": record["model"],
-        }
-        jobs = {
-            name: job
-            | {
-                "weight": len(rows) * own / sum(rows.values()),
-                "digest": record["fingerprint"][name],
-            }
-            for name, own in rows.items()
-        }
-        self._counts = self._sites.prepare({name: json.dumps(job) for name, job in jobs.items()})
-        self.tell(
-            "Answering: " + ", ".join(f"{k} ({counted(v, 'row')})" for k, v in rows.items()) + "."
-        )
-        for name, counts in self._counts.items():
-            if counts["warnings"]:
-                self.tell(f"Warning: some cells of site {name!r} fit no feature. Its log has them.")
+        self._sites = self.connect()
+        roster = {name: order.roster.get(name, "") for name in order.sites}
+        if order.options.secure:
+            self._sites.mask(order.id, roster)
+        self._panel = SitePanel(self._sites)
+        return agreement.propose(self._panel, order.options, roster, order.dataset, seals)
+
+    def _check_groups(self, record: dict[str, Any]) -> None:
+        """Sums over a group with and without a site would differ by that site's own numbers."""
+        names = sorted(client["name"] for client in record["clients"])
+        for group in mask_groups(len(names)) if self.order.options.secure else ():
+            members = [names[client] for client in group]
+            if 0 < len(set(members) - set(self.order.sites)) < len(members):
+                raise InputError(
+                    f"The sites {listing(members)} mask together, so a masked run goes on with all "
+                    "of them or without all. Two sums would else give a site away by subtraction."
+                )
+
+    def _note_order(self, record: dict[str, Any]) -> None:
+        order = self.order
         record["options"] = order.options.to_json()
-        record["clients"] = [
-            {"name": name} | {key: counts[key] for key in ("rows", "labels") if key in counts}
-            for name, counts in self._counts.items()
-        ]
         kept = {"id": order.id, "patience": order.patience, "left_out": order.left_out}
+        kept |= {"dataset": order.dataset}
         record["deployment"] = record.get("deployment", {}) | self.place | kept
         if order.left_out and self._caveat() not in record["notes"]:
             record["notes"].append(self._caveat())
@@ -149,28 +138,11 @@ class DeployedJob:
         driver = Driver(options.make_strategy(model.resolvent), self._sites)
         return Run(
             driver,
-            self._score,
+            partial(remote_scorer, columns=metric_columns),
             tol=options.tol,
             until_exact=options.until_exact,
             score_every=options.score_every or 1,
         )
-
-    def _score(self, driver: Driver, x: Array) -> Scores:
-        scores = remote_scorer(driver, x)
-        for prefix in ("", "test_"):
-            if pooled := self._pooled(prefix):
-                scores |= {prefix + name: value for name, value in pooled["overall"].items()}
-        return scores
-
-    def _pooled(self, prefix: str) -> dict[str, Any] | None:
-        """The last evaluation's scores on the training rows, or with "test_" the held-out ones."""
-        each = {}
-        for name, metrics in self._sites.link.metrics.items():
-            if rows := self._counts[name][f"{prefix}rows"]:
-                wanted = [key for key in metrics if key.startswith("test_") == bool(prefix)]
-                each[name] = {"rows": rows} | {k.removeprefix(prefix): metrics[k] for k in wanted}
-        alike = len({tuple(scores) for scores in each.values()}) == 1
-        return pool_scores(each) if alike else None
 
     def _same_sites(self, checkpoint: Payload) -> bool:
         return checkpoint["run"]["driver"]["federation"]["names"] == sorted(self.order.sites)
@@ -207,12 +179,20 @@ class DeployedJob:
         scored = not math.isnan(result.history[-1]["evaluation_bytes"])
         if run.sound:
             write_weights(folder.path, preparation, model.solution(result.x))
-            if self._sites.link.metrics or not scored:
-                recorder.update(held_out=self._pooled("test_") if scored else None)
+            asked = scored and self.order.options.data.test_fraction
+            recorder.update(held_out=held_out(self._panel, result.x) if asked else None)
         remarks = [result.message, self._caveat() if self.order.left_out else ""]
         result = replace(result, message=" ".join(filter(None, remarks)))
         recorder.update(message=result.message, evaluations=_evaluations(result.history))
+        if run.sound and result.status in ("finished", "converged"):
+            self._deliver(folder)
         return result
+
+    def _deliver(self, folder: RunFolder) -> None:
+        if missed := deliver_model(self._panel, folder.path):
+            self.tell(
+                f"Warning: the model did not reach {listing(missed)}. Resume to send it again."
+            )
 
     def _caveat(self) -> str:
         return f"Without {', '.join(self.order.left_out)}: this fits the other sites' rows only."

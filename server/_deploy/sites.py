@@ -3,18 +3,26 @@
 import logging
 import shlex
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from flwr.app import Message
 from flwr.serverapp import Grid
 
-from fedroot._errors import ClientsGoneError, InputError
+from fedroot._errors import ClientsGoneError
 from fedroot._types import Payload
-from fedroot._wire import Fault, Form
+from fedroot._wire import Fault
 from fedroot.server._deploy.delivery import Delivery
-from fedroot.strategies import Answers, Call, Exchanges, GridTransport, Patience, Roster
+from fedroot.strategies import (
+    Answers,
+    Call,
+    Exchanges,
+    GridTransport,
+    MaskedTransport,
+    Patience,
+    Roster,
+)
 
 logger = logging.getLogger("fedroot")
 
@@ -44,14 +52,14 @@ class SiteTransport(GridTransport):
         waiting: Callable[[list[int], float], None],
     ) -> None:
         self._wanted, self._patience, self._tell, self._waiting = names, patience, tell, waiting
-        self.jobs: dict[str, str] = {}  # What each site needs to prepare its rows.
+        self.jobs: dict[str, bytes] = {}  # The requests that have prepared each site so far.
         self.unprepared: set[int] = set()  # The sites that get their job with each request.
-        self.metrics: dict[str, dict[str, float]] = {}  # Each site's, at the last evaluation.
         self._delivery = Delivery(grid, home)
         super().__init__(grid)
 
     def messages(self, call: Call) -> list[Message]:
-        jobs = {c: {"site_job": self.jobs[str(self.names[c])]} for c in self.unprepared}
+        told = {c: self.jobs.get(str(self.names[c])) for c in self.unprepared}
+        jobs = {client: {"site_job": job} for client, job in told.items() if job}
         own = {client: numbers | jobs.get(client, {}) for client, numbers in call.own.items()}
         return super().messages(replace(call, own=own))
 
@@ -76,9 +84,6 @@ class SiteTransport(GridTransport):
         for client, reply in replies.items():
             if "fault" not in reply:
                 self.unprepared.discard(client)
-            if keys := [key for key in reply if key.startswith("metric:")]:
-                scores = {key.removeprefix("metric:"): reply.pop(key) for key in keys}
-                self.metrics[str(self.names[client])] = scores
         return replies
 
     def reconnect(self, call: Call) -> None:
@@ -130,30 +135,9 @@ class Sites(Exchanges):
         super().__init__(self.link, Patience(timeout, strict=False))
         self.batch = max(self.batch, self.size)  # Every further batch would cost seconds.
 
-    def ask_each(self, verb: str, **payload: str) -> dict[str, Payload]:
-        """Every site's own reply to a question about its data. Sites that refuse are named."""
-        link, sound = self.link, dict[int, Payload]()
-        while waiting := [client for client in range(self.size) if client not in sound]:
-            call = self._open(
-                {**payload, "verb": verb}, {c: {} for c in waiting}, Form({}), "query"
-            )
-            replies = link.replies(call, link.deliver(link.messages(call), call.timeout))
-            faults = {client: reply for client, reply in replies.items() if "fault" in reply}
-            if refusals := [
-                f"Site {link.names[client]!r}: {reply['detail']}"
-                for client, reply in faults.items()
-                if reply["fault"] == Fault.REFUSED
-            ]:
-                raise InputError("\n".join(refusals))
-            sound |= {client: reply for client, reply in replies.items() if client not in faults}
-            self.receive(call, Answers(None, list(sound), faults))
-            self.check_attendance()
-        return {str(link.names[client]): sound[client] for client in sorted(sound)}
-
-    def prepare(self, jobs: dict[str, str]) -> dict[str, Payload]:
-        """Have each site prepare its rows, and return its counts."""
-        self.link.jobs, self.link.unprepared = jobs, set(range(self.size))
-        return self.ask_each("site.prepare")
+    def mask(self, run: str, roster: Mapping[str, str]) -> None:
+        """From now on see only sums over groups. `roster` has each site's public key."""
+        self.transport = MaskedTransport(self.link, run=run, roster=roster)
 
     def receive(self, call: Call, answers: Answers) -> None:
         super().receive(call, answers)
@@ -197,6 +181,8 @@ class Sites(Exchanges):
             logger.warning("Round %d: %s lost its prepared rows.", self.round, label)
             self.link.unprepared.add(client)
             self._miss(client, "it does not keep its prepared rows")
+        elif reply["fault"] == Fault.NEW_KEY:
+            self._miss(client, "it does not keep its masking key")
         elif reply["fault"] == Fault.WAITING:
             self._await_approval(client, str(reply.get("detail", "")))
         else:

@@ -26,6 +26,7 @@ class Controls:
     dropout: float = 0.0
     timeout: float | None = None
     score_every: int | None = None
+    secure: bool = False
 
     def __post_init__(self) -> None:
         _checks.whole("rounds", self.rounds, least=0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedroot._errors import DivergedError, NotFiniteError, OperatorError
 from fedroot._types import Array, Operator, Payload
-from fedroot._wire import Evaluate, Form, read_total
+from fedroot._wire import Evaluate, Evaluation, Form, read_total
 from fedroot.clients import CheckedOperator
 from fedroot.server._engines import Engine, LocalEngine, SurveyError
 from fedroot.strategies import Driver, operator_error
@@ -77,7 +77,9 @@ def direct_scorer(clients: Engine | Sequence[Operator]) -> Scorer:
     return score
 
 
-def remote_scorer(driver: Driver, x: Array) -> Scores:
+def remote_scorer(
+    driver: Driver, x: Array, columns: Callable[[Evaluation], Scores] = lambda total: {}
+) -> Scores:
     """An evaluation round, in which every client answers. Its bytes are counted apart."""
     request, sent, n = Evaluate(x=x.ravel()), driver.exchanges.transport, driver.federation.n
     counted = sent.bytes_up, sent.bytes_down
@@ -88,4 +90,4 @@ def remote_scorer(driver: Driver, x: Array) -> Scores:
         sent.bytes_up, sent.bytes_down = counted
     loss = total.objective / n if driver.traits.objective else math.nan
     scores = _scores(driver, x, total.value / n, loss)
-    return scores | {"size": total.size / n, "evaluation_bytes": spent}
+    return scores | {"size": total.size / n, "evaluation_bytes": spent} | columns(total)

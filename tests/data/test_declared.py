@@ -13,6 +13,7 @@ from fedroot.data import (
     Preparation,
     agree,
     load,
+    outline,
     personal_columns,
     read,
     read_new,
@@ -197,15 +198,17 @@ def test_a_summary_has_no_path_and_nothing_rare(tmp_path):
     table[1][-1], table[2][-1] = "rare", 4711.25
     table[3][2], table[4][3], table[5][2] = "B", 7, "isolation"
     table[1:] = [[row[-1], *row[:-1]] for row in table[1:]]
-    text = json.dumps(summary := summary_of(tmp_path, table, fewest=5))
+    text = json.dumps(outline(summary := summary_of(tmp_path, table, fewest=5)))
     assert "skipped 1 row" in text and tmp_path.name not in text
     assert [word for word in ("Okafor", "4711", "isolation", '"B"') if word in text] == []
-    assert [label for label, _ in summary["target"]["labels"]] == [0, 1]
+    assert summary["target"]["labels"] == [0, 1]
     assert agree({"a": summary}, DataSpec("")).features == ["pulse", "ward=a", "ward=b"]
 
 
 def test_a_tiny_site_does_not_list_its_measurements(tmp_path):
-    assert "71.37" not in json.dumps(summary_of(tmp_path, [["x", "y"], [1, 71.37], [2, 80.5]]))
+    assert "71.37" not in json.dumps(
+        outline(summary_of(tmp_path, [["x", "y"], [1, 71.37], [2, 80.5]]))
+    )
 
 
 def test_a_column_that_one_site_withholds(tmp_path):

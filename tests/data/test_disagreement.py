@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fedroot.data import DataSpec, agree, disagreements, figures, read_site, summarise
+from fedroot.data import DataSpec, agree, read_site, summarise
 from tests.data.tables import loaded, write
 
 
@@ -130,20 +130,18 @@ def test_real_studies(real_data, file, site, target):
     assert [line for line in found if line.startswith("Site") or "seems to" in line] == []
 
 
-def test_a_site_needs_only_its_own_summary_and_the_sums(tmp_path):
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_site_needs_only_its_own_summary_and_the_sums(tmp_path, masked):
     frame, spec = at(study(), "C", *CHANGES["µmol/l"][:2]), DataSpec("", drop=("site",))
     summaries = {
-        site: summarise(read_site(write(tmp_path / "a.csv", own.to_csv(index=False)), spec))
+        site: summarise(
+            read_site(write(tmp_path / "a.csv", own.to_csv(index=False)), spec), masked=masked
+        )
         for site, own in frame.groupby("site")
     }
-    preparation = agree(summaries, spec)
-    sent = type(preparation).from_json(preparation.to_json())
-    shares = [figures(summary, sent) for summary in summaries.values()]
-    pooled = {key: np.sum([share[key] for share in shares], axis=0) for key in shares[0]}
-    found = [
-        f"Site '{s}': {w}" for s in summaries for w in disagreements(summaries[s], pooled, sent)
-    ]
-    assert found == preparation.warnings and len(found) == 1
+    (warning,) = agree(summaries, spec).warnings
+    assert warning.startswith("Site 'C': the numbers in column")
+    assert any(map(str.isdigit, warning)) != masked
 
 
 @pytest.mark.parametrize(

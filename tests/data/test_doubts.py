@@ -155,7 +155,8 @@ def test_words_that_a_deployed_site_withholds_are_reported(tmp_path):
     files = {site: write(tmp_path / site, with_column(own)) for site, own in cells.items()}
     preparation = agree({site: summarise(read_site(p, spec)) for site, p in files.items()}, spec)
     assert preparation.features == ["x", "c=u", "c=v"]
-    assert "rare words of 2 cells" in said(preparation)
+    # The site b names neither of its words, but counts the u that a has named.
+    assert "rare words of 1 cell" in said(preparation)
 
 
 def test_one_warning_for_a_column_at_many_sites(tmp_path):

@@ -11,7 +11,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import StandardScaler, normalize
 
 from fedroot import InputError
-from fedroot.data import DataSpec, Preparation, agree, read_site, summarise
+from fedroot.data import DataSpec, Preparation, agree, outline, read_site, summarise
 from tests.data.tables import (
     OPTIONS,
     assert_same,
@@ -103,7 +103,9 @@ def test_a_summary_lists_no_values(tmp_path, rows):
     table += [
         [f"P{i}x", f"said {i}x", f"{71000 + i * i}.37", "East", f"{i}.13"] for i in range(rows)
     ]
-    summary = json.dumps(summarise(read_site(write(tmp_path / "a.csv", table), DataSpec(""))))
+    summary = json.dumps(
+        outline(summarise(read_site(write(tmp_path / "a.csv", table), DataSpec(""))))
+    )
     leaked = {cell for row in table[1:] for cell in row if cell in summary}
     assert leaked == {"East"}
 
@@ -206,5 +208,6 @@ def test_a_newer_format_is_refused(tmp_path):
     saved = loaded(tmp_path / "a.csv", TABLE).preparation.to_json()
     with pytest.raises(InputError, match="Upgrade fedroot"):
         Preparation.from_json(saved | {"format": 3})
+    summary = summarise(read_site(write(tmp_path / "b.csv", TABLE), DataSpec("")))
     with pytest.raises(InputError, match="'north' sent a summary of format 3"):
-        agree({"north": {"format": 3}}, DataSpec(""))
+        agree({"north": summary | {"format": 3}}, DataSpec(""))

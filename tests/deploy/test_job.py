@@ -124,7 +124,11 @@ def test_each_strategy_gives_the_simulated_run(net, strategy):
         np.testing.assert_allclose(column(net.out, name), column(simulated, name), atol=1e-12)
     ours, theirs = record(net.out), record(simulated)
     assert ours.keys() >= theirs.keys() - {"directory"}  # which the command line adds
-    assert all(ours[key] == theirs[key] for key in ("model", "clients", "classes", "held_out"))
+    assert all(ours[key] == theirs[key] for key in ("model", "clients", "classes"))
+    assert ours["held_out"]["rows"] == theirs["held_out"]["rows"]
+    assert ours["held_out"]["overall"] == pytest.approx(theirs["held_out"]["overall"], abs=1e-14)
+    for name, scores in theirs["held_out"]["clients"].items():
+        assert ours["held_out"]["clients"][name] == pytest.approx(scores, abs=1e-14)
     page = (ROOT / "docs" / "privacy.md").read_text()
     fields = {key.partition(":")[0] for *_, reply in net.sent for key in reply}
     assert [key for key in fields if f"`{key}`" not in page] == [], "docs/privacy.md omits these"
@@ -305,7 +309,7 @@ def test_a_cell_that_fits_no_feature_stays_in_the_sites_log(net, capsys):
     net.files["b"].write_text("\n".join(lines))
     assert net.run(net.options())[0] == "finished"
     assert "'Doe'" in capsys.readouterr().out
-    assert "site 'b' fit no feature" in net.remarks
+    assert "Site 'b': some cells of 'a' fit no feature" in net.remarks
     assert "Doe" not in repr(net.sent)
 
 
@@ -320,7 +324,10 @@ def test_a_site_keeps_few_copies_of_its_rows_and_all_private(net):
     for _ in range(5):
         net.run(net.options(rounds=1), overwrite=True)
     files = list((net.root / "a").glob("runs/*/*"))
-    assert sorted(file.name for file in files) == ["rows.bin"] * 3 + ["state.bin"] * 5
+    assert (
+        sorted(file.name for file in files)
+        == ["plan.bin"] * 5 + ["rows.bin"] * 3 + ["state.bin"] * 5
+    )
     assert (net.root / "a" / "runs" / net.id / "rows.bin") in files
     assert {file.stat().st_mode & 0o777 for file in files} == {0o600}
 

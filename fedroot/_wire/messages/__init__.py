@@ -59,3 +59,16 @@ from fedroot._wire.messages.queries import (
     TraitCounts,
     Violations,
 )
+from fedroot._wire.messages.sites import (
+    MODEL_FILES,
+    Confirm,
+    Consent,
+    Deliver,
+    Prepare,
+    Propose,
+    Receipt,
+    Remarks,
+    RowCounts,
+    Score,
+    Scores,
+)

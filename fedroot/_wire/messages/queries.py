@@ -28,6 +28,7 @@ class Evaluation(Reply):
     value: Array  # G_i x
     size: float  # ‖G_i x‖
     objective: float | None
+    metric: dict[str, float] | None = None  # A deployed site adds its `metric_sums`.
 
 
 class Evaluate(Query[Evaluation]):

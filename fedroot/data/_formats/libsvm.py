@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from fedroot._errors import InputError
+from fedroot._errors import CellError, InputError
 from fedroot._types import Array, Indexes
 from fedroot.data import _limits as limits
 from fedroot.data._rows import Rows, Source, Target
@@ -67,7 +67,9 @@ def _records(source: Source, lines: Iterable[str]) -> Iterator[tuple[int, str, s
             good = _LINE.match(text)
             token = (text[good.end() if good else 0 :].split() or [text])[0]
             expected = "index:value" if good and good[0].strip() else "one numeric label"
-            raise InputError(f"{source.place(at)}: expected {expected}, but found {quote(token)}.")
+            raise CellError(
+                f"{source.place(at)}: expected {expected}, but found ", quote(token), "."
+            )
         yield at, match[1] or "nan", match[2]
 
 

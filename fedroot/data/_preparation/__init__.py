@@ -6,6 +6,7 @@ from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
     from fedroot.data._preparation.agreement import agree, agree_with
+    from fedroot.data._preparation.cells import cell_counts, cell_total, small_cells
     from fedroot.data._preparation.codes import columns_with_codes
     from fedroot.data._preparation.index_base import counts_from_one, index_use
     from fedroot.data._preparation.labels import MOST_INFERRED
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
         CountCells,
         LocalPanel,
         Outline,
+        Panel,
         Words,
     )
     from fedroot.data._preparation.summary import outline, summarise, withhold, without_numbers

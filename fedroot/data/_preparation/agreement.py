@@ -50,7 +50,7 @@ def agree(summaries: Mapping[str, Summary], spec: DataSpec) -> Preparation:
 
 
 def agree_with(panel: Panel, spec: DataSpec) -> Preparation:
-    """The preparation for these sites, from their words and sums. One that does not fit is named."""
+    """The preparation from the sites' words and sums. A site that does not fit is named."""
     ordered = dict(sorted(panel.each(Outline()).items()))
     for name, summary in ordered.items():
         if summary.get("format") != FORMAT:
@@ -140,7 +140,7 @@ def agree_with(panel: Panel, spec: DataSpec) -> Preparation:
 
 
 def _disagreements(panel: Panel, preparation: Preparation, origin: str) -> list[str]:
-    """What each site finds when it compares itself with the pooled figures. Like ones are joined."""
+    """What each site finds beside the pooled figures. Like findings are joined."""
     agreed = json.dumps(compared_part(preparation).to_json())
     pooled = vars(panel.total(SumFigures(preparation=agreed)))
     found: dict[str, list[str]] = {}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._errors import InputError
+from fedroot._errors import CellError
 from fedroot._types import Array, Indexes
 from fedroot.data._limits import LARGEST_VALUE
 from fedroot.data._rows import Sheet, Words
@@ -140,9 +140,10 @@ def parse(
     bad = np.flatnonzero(np.abs(numbers) > LARGEST_VALUE)
     if len(bad):
         size = "infinite" if np.isinf(numbers[bad[0]]) else f"beyond {LARGEST_VALUE:g}"
-        raise InputError(
-            f"{sheet.source.place(sheet.lines[bad[0]], sheet.names[j])}: "
-            f"{quote(str(cells[bad[0]]))} is {size}. Correct the cell or empty it."
+        raise CellError(
+            f"{sheet.source.place(sheet.lines[bad[0]], sheet.names[j])}: ",
+            quote(str(cells[bad[0]])),
+            f" is {size}. Correct the cell or empty it.",
         )
     return numbers, words
 

@@ -1,0 +1,90 @@
+"""Before a deployed run's first round: the sites consent, agree, and prepare their rows."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from fedroot import _models
+from fedroot._wire import Confirm, Prepare, Propose
+from fedroot.data import Preparation, agree_with, cell_total, counted
+from fedroot.server._deploy.questions import SitePanel
+from fedroot.server._jobs.options import RunOptions
+
+
+def propose(
+    panel: SitePanel,
+    options: RunOptions,
+    roster: Mapping[str, str],
+    dataset: str | None,
+    seals: Mapping[str, str],
+) -> dict[str, str]:
+    """Get every site's consent, and its file's seal. A resumed run shows the earlier `seals`."""
+    shown = replace(options, data=replace(options.data, source="")).to_json()
+    plan = {"options": shown, "roster": dict(roster), "masked": panel.masked, "dataset": dataset}
+    question = Propose(plan=json.dumps(plan))
+    replies = panel.singly(question, {name: {"seal": seal} for name, seal in seals.items()})
+    panel.remember(question, {name: {"seal": reply.seal} for name, reply in replies.items()})
+    return {name: reply.seal for name, reply in replies.items()}
+
+
+def agree(
+    panel: SitePanel, options: RunOptions, tell: Callable[[str], None]
+) -> tuple[dict[str, Any], Preparation]:
+    """The preparation, and what run.json says of the data and the model."""
+    preparation = agree_with(panel, options.data)
+    rows, features = sum(preparation.rows.values()), preparation.layout.width
+    sizes = [counted(rows, "row"), counted(features, "feature"), counted(len(panel.names), "site")]
+    notes = [f"{', '.join(sizes)}.", *preparation.notes]
+    for line in (*notes, *(f"Warning: {warning}" for warning in preparation.warnings)):
+        tell(line)
+    classes = list(preparation.classes)
+    return {
+        "model": options.model_arguments(preparation.problem, features, len(classes), rows),
+        "classes": classes,
+        "notes": [*notes, *preparation.warnings],
+    }, preparation
+
+
+def prepare(
+    panel: SitePanel, preparation: Preparation, record: dict[str, Any], tell: Callable[[str], None]
+) -> dict[str, int]:
+    """Have the sites prepare their rows, and note in `record` who takes part.
+
+    Returns the training rows by site, or under masking their total under "".
+    """
+    _models.build(**record["model"])  # A bad setting is our error, and not each site's.
+    question = Prepare(
+        # The sites need not learn each other's sizes.
+        preparation=json.dumps(replace(preparation, rows={}).to_json()),
+        model=json.dumps(record["model"]),
+        classes=len(preparation.classes),
+        cells=cell_total(preparation) if panel.masked else 0,
+    )
+    parts = panel.parts(question)
+    panel.remember(question)
+    rows = sum(counts.rows for _, counts in parts)
+    groups = {
+        name: {"group": json.dumps({"rows": counts.rows, "cells": counts.cells.tolist()})}
+        for names, counts in parts
+        if counts.cells is not None
+        for name in names
+    }
+    confirm = Confirm(sites=len(panel.names), rows=rows)
+    for name, remarks in panel.singly(confirm, groups).items():
+        for line in (f"Site {name!r}: {remark}" for remark in json.loads(remarks.warnings)):
+            tell(f"Warning: {line}")
+            record["notes"] += [line] * (line not in record["notes"])
+    panel.remember(confirm, groups)
+    if panel.masked:
+        tell(f"Answering under masks: {', '.join(panel.names)} ({counted(rows, 'row')} in all).")
+        record["clients"] = [{"name": name} for name in panel.names]
+        return {"": rows}
+    sizes = {name: counts.rows for (name,), counts in parts}
+    tell("Answering: " + ", ".join(f"{k} ({counted(v, 'row')})" for k, v in sizes.items()) + ".")
+    record["clients"] = [
+        {"name": name, "rows": counts.rows}
+        | ({"labels": counts.labels.astype(int).tolist()} if preparation.classes else {})
+        for (name,), counts in parts
+    ]
+    return sizes
