@@ -11,9 +11,9 @@ from fedroot._lazy import front_door as _front_door
 
 if _TYPE_CHECKING:
     from fedroot.experiments import solve
-    from fedroot.server import Clients, Result
+    from fedroot.server import Clients, Result, simulate
 
-__all__ = ["Clients", "FedrootError", "InputError", "OperatorError", "Result", "solve"]
+__all__ = ["Clients", "FedrootError", "InputError", "OperatorError", "Result", "simulate", "solve"]
 __version__ = "0.1.0"
 
 # Flower and Ray read these when they are imported. fedroot calls no one unasked.

@@ -1,6 +1,7 @@
 """Files that are whole or absent, whenever the process dies or the disk fills."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 from fedroot._errors import InputError
@@ -14,14 +15,14 @@ def cannot_write(path: Path, error: OSError) -> InputError:
     )
 
 
-def write_whole(path: Path, data: bytes | list[bytes], private: bool = False) -> None:
+def write_whole(path: Path, data: bytes | Iterable[bytes], private: bool = False) -> None:
     """Write beside `path`, flush to disk, and rename into place. `private`: for the owner only."""
     mode = 0o600 if private else 0o666
     partial = path.with_name(f".{path.name}.partial")
     try:
         partial.unlink(missing_ok=True)
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.writelines(data if isinstance(data, list) else [data])
+            file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)

@@ -6,21 +6,81 @@ bytes. Every part is padded to a multiple of 8 bytes.
 
 import json
 import math
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
 _ARRAY = "__array__"
 _BYTES = "__bytes__"
+_ENTRY_BYTES = 150  # Of Python objects around a value.
+
+
+@dataclass(frozen=True, slots=True)
+class Deferred:
+    """Bytes that stay on disk until they are needed, so that a file may be larger than memory."""
+
+    WORTHWHILE: ClassVar[int] = 2048  # For more bytes than this.
+
+    size: int
+    read: Callable[[], bytes]
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __bytes__(self) -> bytes:
+        return self.read()
+
+
+class Frozen:
+    """Stands for `pack(payload)`, which is made only if it is stored or pickled.
+
+    It takes over the payload's arrays and makes them read-only. One that is read-only already is
+    someone else's, and is copied unless it belongs to `before`, an earlier `Frozen`.
+    """
+
+    __slots__ = ("nbytes", "payload")
+
+    def __init__(self, payload: dict[str, Any], before: object = None) -> None:
+        kept = set(map(id, before.payload.values())) if isinstance(before, Frozen) else ()
+        self.payload, self.nbytes = dict(payload), _ENTRY_BYTES * len(payload)
+        for key, value in payload.items():
+            if isinstance(value, np.ndarray):
+                self.nbytes += value.nbytes
+                if id(value) not in kept:
+                    if not (value.flags.writeable and value.flags.c_contiguous):
+                        value = self.payload[key] = value.copy()
+                    value.setflags(write=False)
+            elif isinstance(value, np.generic):
+                self.payload[key] = value.item()
+            elif not (value is None or isinstance(value, (int, float, str))):
+                self.payload[key] = unpack(packed := pack(value))
+                self.nbytes += len(packed)
+
+    def __len__(self) -> int:
+        """About the bytes of memory that it holds."""
+        return _ENTRY_BYTES + self.nbytes
+
+    def __bytes__(self) -> bytes:
+        return pack(self.payload)
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return bytes, (bytes(self),)
 
 
 def pack(value: Any) -> bytes:
     """Encode dicts with text keys, lists, numbers, text, None, bytes and arrays."""
-    return b"".join(pieces(value))
+    return b"".join(buffers(pieces(value)))
+
+
+def buffers(parts: Iterable[Any]) -> Iterator[Any]:
+    """Pieces, with those that were deferred read one at a time."""
+    return (part.read() if isinstance(part, Deferred) else part for part in parts)
 
 
 def pieces(value: Any) -> list[Any]:
-    """The buffers that `pack` joins, for writing a large value without a copy."""
+    """What `pack` joins, for writing a large value without a copy."""
     parts: list[Any] = []
 
     def describe(item: Any) -> Any:
@@ -29,7 +89,10 @@ def pieces(value: Any) -> list[Any]:
         if isinstance(item, np.ndarray) and not item.dtype.hasobject:
             parts.extend((np.ascontiguousarray(item), bytes(-item.nbytes % 8)))
             return {_ARRAY: (item.dtype.str, item.shape)}
-        if isinstance(item, bytes):
+        if isinstance(item, Frozen):
+            parts.extend(own := pieces(item.payload))
+            return {_BYTES: sum(p.nbytes if isinstance(p, np.ndarray) else len(p) for p in own)}
+        if isinstance(item, (bytes, Deferred)):
             parts.extend((item, bytes(-len(item) % 8)))
             return {_BYTES: len(item)}
         raise TypeError(f"cannot store a {type(item).__name__}")
@@ -39,8 +102,18 @@ def pieces(value: Any) -> list[Any]:
     return [len(header).to_bytes(8, "little"), header, *parts]
 
 
-def unpack(data: bytes | memoryview, *, writable: bool = False) -> Any:
-    """Undo `pack`. Tuples come back as lists, and arrays as read-only views unless `writable`."""
+def unpack(
+    data: bytes | memoryview | Frozen,
+    *,
+    writable: bool = False,
+    get_bytes: Callable[[int, int], Any] | None = None,
+) -> Any:
+    """Undo `pack`. Tuples come back as lists, and arrays as read-only views unless `writable`.
+
+    `get_bytes(start, size)` may supply what stands for each value that was bytes.
+    """
+    if isinstance(data, Frozen):
+        return unpack(bytes(data), writable=True) if writable else dict(data.payload)
     offset = 8 + int.from_bytes(data[:8], "little")
 
     def restore(item: dict[str, Any]) -> Any:
@@ -54,7 +127,7 @@ def unpack(data: bytes | memoryview, *, writable: bool = False) -> Any:
         if _BYTES in item:
             size = item[_BYTES]
             offset += size + -size % 8
-            return bytes(data[start : start + size])
+            return get_bytes(start, size) if get_bytes else bytes(data[start : start + size])
         return item
 
     return json.JSONDecoder(object_hook=restore).raw_decode(str(data[8:offset], "ascii"))[0]

@@ -42,6 +42,7 @@ if TYPE_CHECKING:
         progress,
         say,
     )
+    from fedroot.server._simulate import simulate
     from fedroot.server._solve import output_folder, solve
     from fedroot.server._storage import REPORT_FILES, RunFolder, checkpoints, write_json
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from flwr.app import ConfigRecord, Context
 
+from fedroot._packing import Frozen
 from fedroot._stored import check_format
 
 _RECORD = "fedroot"
@@ -18,10 +19,10 @@ class Ledger:
     """
 
     committed_ticket: int = 0
-    committed: bytes = b""
+    committed: bytes | Frozen = b""
     pending_ticket: int = 0
-    pending: bytes = b""
-    reply: bytes = b""
+    pending: bytes | Frozen = b""
+    reply: bytes | Frozen = b""
 
     @classmethod
     def read(cls, context: Context) -> "Ledger":
@@ -36,14 +37,14 @@ class Ledger:
         record = ConfigRecord()
         record["format"] = _FORMAT
         record["tickets"] = [self.committed_ticket, self.pending_ticket]
-        record["blobs"] = [self.committed, self.pending, self.reply]
+        record["blobs"] = [bytes(blob) for blob in (self.committed, self.pending, self.reply)]
         context.state[_RECORD] = record
 
     @staticmethod
     def erase(context: Context) -> None:
         context.state.pop(_RECORD, None)
 
-    def acknowledged(self, ack: int) -> bytes | None:
+    def acknowledged(self, ack: int) -> bytes | Frozen | None:
         """The state that exchange `ack` left, or None if this client does not have it."""
         if ack == 0:
             return b""

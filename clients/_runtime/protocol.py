@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from fedroot._errors import InputError, NotFiniteError, OperatorError
-from fedroot._packing import pack, unpack
+from fedroot._packing import Frozen, pack, unpack
 from fedroot._schema import DECLARED
 from fedroot._types import Operator, Payload
 from fedroot._wire import Fault, cast_arrays, flatten, is_finite, unflatten
@@ -42,11 +42,16 @@ class Responder:
         if committed is None:
             return {"fault": Fault.LOST.value}, ledger
         # The built-in halves replace their arrays. A user's may write into them.
-        state = unpack(committed, writable=layers[0].half not in DECLARED) if committed else {}
+        built_in = layers[0].half in DECLARED
+        state = unpack(committed, writable=not built_in) if committed else {}
         reply = _work(layers, request, state, load_operator())
         if "fault" in reply:
             return reply, ledger
-        return reply, Ledger(ack, committed, ticket, pack(state), pack(reply))
+        if not built_in:
+            return reply, Ledger(ack, committed, ticket, pack(state), pack(reply))
+        pending = Frozen(state, committed)
+        kept = Frozen(reply, pending)
+        return kept.payload, Ledger(ack, committed, ticket, pending, kept)
 
     def _layers(self, verb: str) -> list[Handler]:
         try:

@@ -3,17 +3,19 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from fedroot._errors import OperatorError
+from fedroot._packing import Deferred
 from fedroot._types import Indexes, Operator, Payload
 from fedroot._wire import HELLO, Form, Total, count_bytes
 from fedroot.clients import Ledger, client_app, responder
 from fedroot.server._engines.blocks import Block, join_blocks
 from fedroot.server._engines.host import Item, MakeApp, Program, Responds, Work
-from fedroot.server._engines.store import State
+from fedroot.server._engines.store import State, Store
 from fedroot.server._engines.work import Answer, Survey, Tally
 from fedroot.strategies import Answers, Call, Transport
 
@@ -128,14 +130,24 @@ class Engine(Transport):
         self._settle([(client, acks.item(client)) for client in clients])
 
     def snapshot(self, acks: Indexes) -> list[Payload]:
-        """The state that each client will go on from."""
-        pairs = zip(self._states(), acks.tolist(), strict=True)
-        return [vars(state.ledger.settled(ack)) for state, ack in pairs]
+        """The state that each client will go on from. Pack it before the run goes on."""
+        store, snapshot = self._gather(), []
+
+        def committed(client: int, ack: int) -> bytes:
+            return bytes(store[client].ledger.settled(ack).committed)
+
+        for client, ack in enumerate(acks.tolist()):
+            snapshot.append(fields := vars(store[client].ledger.settled(ack)))
+            size = len(fields["committed"])
+            if size > Deferred.WORTHWHILE and not store.in_memory(client):
+                fields["committed"] = Deferred(size, partial(committed, client, ack))
+        return snapshot
 
     def restore(self, snapshot: list[Payload]) -> None:
         """Undo `snapshot`, and empty it, so that its states can be freed as the run goes on."""
         for client in reversed(range(len(self.names))):
-            self._put(client, State(Ledger(**snapshot.pop())))
+            fields = snapshot.pop()
+            self._put(client, State(Ledger(**fields | {"committed": bytes(fields["committed"])})))
 
     def __enter__(self) -> Self:
         return self
@@ -168,8 +180,8 @@ class Engine(Transport):
         """Call `Host.settle` where these clients are."""
 
     @abstractmethod
-    def _states(self) -> Iterator[State]:
-        """Every client's state, in order."""
+    def _gather(self) -> Store:
+        """A store in this process that has every client's state."""
 
     @abstractmethod
     def _put(self, client: int, state: State) -> None:

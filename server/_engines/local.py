@@ -1,13 +1,13 @@
 """The engine `local`: the clients run in this process, one after another."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from fedroot._types import Operator
 from fedroot.server._engines.engine import Engine
 from fedroot.server._engines.host import Host, Item, Program, Work
 from fedroot.server._engines.memory import state_budget
-from fedroot.server._engines.store import State
+from fedroot.server._engines.store import State, Store
 
 
 class LocalEngine(Engine):
@@ -32,8 +32,8 @@ class LocalEngine(Engine):
     def _settle(self, acks: list[tuple[int, int]]) -> None:
         self._host.settle(acks)
 
-    def _states(self) -> Iterator[State]:
-        return map(self._host.states.__getitem__, range(len(self.names)))
+    def _gather(self) -> Store:
+        return self._host.states
 
     def _put(self, client: int, state: State) -> None:
         self._host.states[client] = state

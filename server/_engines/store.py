@@ -5,12 +5,15 @@ import sqlite3
 import zlib
 from typing import NamedTuple
 
+import numpy as np
+
 from fedroot._errors import FedrootError
+from fedroot._packing import unpack
 from fedroot.clients import Ledger
 
 _OVERHEAD = 400  # Bytes of Python objects around a state.
 _PIECE = 2**28  # SQLite takes no row of more than a gigabyte.
-_SAMPLE = 2**14
+_SAMPLE = 2048
 
 
 class State(NamedTuple):
@@ -28,9 +31,13 @@ class State(NamedTuple):
 
     @property
     def checksum(self) -> int:
-        """Of the ledger's newest state, or of an even sample of its bytes if it is large."""
-        pending = self.ledger.pending
-        return zlib.crc32(pending[:: len(pending) // _SAMPLE | 1])
+        """Of the ledger's newest state. A large array is judged by an even sample."""
+        checksum = 0
+        for value in unpack(self.ledger.pending).values() if self.ledger.pending else ():
+            if isinstance(value, np.ndarray):
+                sample = value.ravel()[:: value.size // _SAMPLE | 1]
+                checksum = zlib.crc32(sample.tobytes(), checksum)
+        return checksum
 
 
 BLANK = State(Ledger())
@@ -63,6 +70,9 @@ class Store:
         for start in range(0, len(data), _PIECE):
             piece = data[start : start + _PIECE]
             self._sql("INSERT INTO states VALUES (?, ?, ?)", client, start, piece)
+
+    def in_memory(self, client: int) -> bool:
+        return client in self._held or self._disk is None
 
     def pop(self, client: int) -> State:
         state = self[client]

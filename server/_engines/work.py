@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fedroot._errors import OperatorError
+from fedroot._packing import Frozen
 from fedroot._types import Operator, Payload
 from fedroot._wire import Form, count_bytes
 from fedroot.server._engines.blocks import Block, add_blocks
@@ -55,8 +56,8 @@ class Answer:
     ) -> Iterator[Payload | None]:
         shared = {key: _as_received(value) for key, value in self.shared.items()}
         for client, item in items:
-            reply = None if item is None else self._reply(host, client, shared | item[0], seed)
-            if reply is None or not item[1]:
+            reply = item and self._reply(host, client, shared | item[0], item[1], seed)
+            if reply is None:
                 yield None
                 continue
             tally.bytes_up += count_bytes(reply) + _TICKET_BYTES
@@ -70,16 +71,20 @@ class Answer:
                 yield reply
 
     def _reply(
-        self, host: Host, client: int, request: Payload, seed: Callable[[int], None]
+        self, host: Host, client: int, request: Payload, returns: bool, seed: Callable[[int], None]
     ) -> Payload | None:
         """A client's reply, if it comes in time. Loading its data is off the clock."""
         operator, (before, records) = host.operators[client], host.states[client]
         seed(client)
         started = time.perf_counter()
         reply, after = host.program.responder.answer(request, before, lambda: operator)
+        late = self.timeout is not None and time.perf_counter() - started > self.timeout
         if after is not before:
+            if returns and not late and isinstance(after.reply, Frozen):
+                # The server has this very reply, so it will not ask for it again.
+                after.reply = b"" if after.reply.payload is reply else after.reply
             host.states[client] = State(after, records)
-        if self.timeout is not None and time.perf_counter() - started > self.timeout:
+        if late or not returns:
             return None
         return {k: v.item() if isinstance(v, np.generic) else v for k, v in reply.items()}
 

@@ -4,7 +4,8 @@ from pathlib import Path
 
 from fedroot._errors import InputError
 from fedroot._files import cannot_write
-from fedroot._stored import check_format, read_checked, write_checked
+from fedroot._packing import pack, unpack
+from fedroot._stored import check_format, read_large, write_checked
 from fedroot._types import Payload
 from fedroot.server._storage import format1
 from fedroot.server._storage.folder import RunFolder
@@ -34,7 +35,7 @@ def load(folder: Path) -> Payload | None:
     if not (paths := saved(folder)):
         return None
     try:
-        snapshot = read_checked(paths[-1], _MAGIC)
+        snapshot = read_large(paths[-1], _MAGIC)
     except OSError as error:
         raise InputError(f"Cannot read {paths[-1]}: {error.strerror}.") from error
     if snapshot is None:
@@ -43,6 +44,9 @@ def load(folder: Path) -> Payload | None:
             f"The checkpoint {paths[-1]} is damaged. Delete it, and resume will {earlier}."
         )
     check_format(paths[-1], snapshot["format"], FORMAT)
+    # Only the clients' states stay in the file, until the engine takes them one by one.
+    rest = {key: value for key, value in snapshot.items() if key != "clients"}
+    snapshot |= unpack(pack(rest), writable=True)
     if snapshot["format"] == 1:
         return format1.upgrade(snapshot, RunFolder(folder).read_record()["options"]["parameters"])
     return snapshot

@@ -9,7 +9,7 @@ import math
 import os
 import pickle
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import pairwise
@@ -28,7 +28,7 @@ from fedroot.server._engines.ray.pool import Pool, out_of_memory
 from fedroot.server._engines.ray.session import ray_session
 from fedroot.server._engines.ray.shipping import Shipment, pickled
 from fedroot.server._engines.resources import Resources
-from fedroot.server._engines.store import BLANK, State
+from fedroot.server._engines.store import BLANK, State, Store
 
 logger = logging.getLogger("fedroot")
 
@@ -109,9 +109,9 @@ class RayEngine(Engine):
             there = [ack for ack, place in zip(acks, places, strict=True) if place == worker]
             self._pool.running[worker].settle.remote(there)
 
-    def _states(self) -> Iterator[State]:
+    def _gather(self) -> Store:
         self._back_up()
-        return map(self._journal.backup.__getitem__, range(len(self.names)))
+        return self._journal.backup
 
     def _put(self, client: int, state: State) -> None:
         self._journal.backup[client], self._places[client] = state, _IN_BACKUP
