@@ -1,74 +1,63 @@
-"""Statistics that are pooled over the clients and not optimised, such as BatchNorm's.
+"""An x that brings its buffers along: statistics, such as BatchNorm's, that are not optimised."""
 
-Each client gives terms, and `pool` makes the buffers from their sum or their mean.
-"""
-
-from collections.abc import Callable, Mapping
-from functools import cache
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from fedroot._types import Array, Payload
+from fedroot._types import Array
+
+Buffers = dict[str, Array]
 
 
-def terms(
-    weight: float, buffers: Mapping[str, Any], moments: Mapping[str, Array] | None = None
-) -> Payload:
-    """One client's part.
+def show(x: Array, find: Callable[[], Buffers], use: Callable[[Array], Any]) -> Any:
+    """Call `use` with a copy of x whose `buffers` are what `find` gives now.
 
-    `moments` maps the prefix of a BatchNorm layer's names to four rows with a column per channel:
-    the weighted count, sum and sum of squares of its inputs, and their plain count. They stay in
-    float64, since the variance is a difference.
+    Finding them takes a pass over all rows. So that is done only if they are read, or if `use`
+    keeps the point, as it may be read when the run has moved on or ended.
     """
-    own = {f"buffer:{name}": weight * np.float64(value)[None] for name, value in buffers.items()}
-    return (
-        own
-        | {f"moments:{name}": rows for name, rows in (moments or {}).items()}
-        | {"weight": weight}
-    )
+    source = _Source(find)
+    kept = weakref.ref(source)
+    try:
+        return use(Point.of(x, source))
+    finally:
+        del source
+        if (left := kept()) is not None:
+            left.buffers()
 
 
-def pool(means: Payload, clients: int) -> dict[str, Array]:
-    """The buffers, from the mean of all clients' terms.
+class _Source:
+    def __init__(self, find: Callable[[], Buffers]) -> None:
+        self._held: Buffers | Callable[[], Buffers] = find
 
-    BatchNorm gets the variance of all inputs together, which has the spread between the clients.
-    """
-    buffers = {
-        key.removeprefix("buffer:"): value[0] / means["weight"]
-        for key, value in means.items()
-        if key.startswith("buffer:")
-    }
-    for key, value in means.items():
-        if key.startswith("moments:") and (count := round(clients * value[3, 0])) > 1:
-            layer, (mean, square) = key.removeprefix("moments:"), value[1:3] / value[0]
-            buffers[f"{layer}running_mean"] = mean
-            buffers[f"{layer}running_var"] = np.maximum(square - mean**2, 0) * count / (count - 1)
-    return buffers
+    def buffers(self) -> Buffers:
+        if callable(self._held):
+            self._held = self._held()
+        return self._held
 
 
 class Point(np.ndarray):
     """An x whose `buffers` are those that a `Result` at this x would have.
 
-    They take a pass over all rows, so they are computed when first read. A copy keeps them, and
-    what is computed from x has none.
+    A copy keeps them, and what is computed from x has none.
     """
 
-    _find: Callable[[], dict[str, Array]] = staticmethod(dict)
+    _source: _Source | None = None
 
     @classmethod
-    def of(cls, x: Array, find: Callable[[Array], dict[str, Array]]) -> "Point":
-        point, kept = np.array(x).view(cls), np.array(x)
-        point._find = cache(lambda: find(kept))
+    def of(cls, x: Array, source: _Source) -> "Point":
+        point = np.array(x).view(cls)
+        point._source = source
         return point
 
     @property
-    def buffers(self) -> dict[str, Array]:
-        return self._find()
+    def buffers(self) -> Buffers:
+        return {} if self._source is None else self._source.buffers()
 
     def copy(self, order: Any = "C") -> "Point":
         point = super().copy(order)
-        point._find = self._find
+        point._source = self._source
         return point
 
     def __copy__(self) -> "Point":

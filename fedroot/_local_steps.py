@@ -1,12 +1,15 @@
 """The minibatches and step sizes of a local run, on which a server and its clients must agree."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from fedroot._types import Array, Indexes, Operator
 
 _POWER_STEPS = 8
+# So many entries of several vectors fit in a core's own cache.
+_BLOCK = 2**14
 
 
 def count(rows: int, epochs: int, batch_size: int) -> int:
@@ -29,12 +32,33 @@ def step_size(lr: float, steps: float, mean_steps: float) -> float:
     return lr * min(1.0, mean_steps / steps)
 
 
-def horizon(lr: float, steps: float, mean_steps: float, mu: float = 0.0) -> float:
-    """h_i: were its operator a constant g, a client would move by −h_i·g."""
-    step = step_size(lr, steps, mean_steps)
+def horizon(
+    lr: float, steps: float, mean_steps: float, mu: float = 0.0, gain: float = 1.0
+) -> float:
+    """h_i: were its operator a constant g, a client would move by −h_i·g.
+
+    `gain` is how many plain steps each of its steps is worth, as with momentum.
+    """
+    step = gain * step_size(lr, steps, mean_steps)
     if step * mu == 0:
         return step * steps
     return -math.expm1(steps * math.log1p(-step * mu)) / mu if step * mu < 1 else 1 / mu
+
+
+def blockwise(formula: Callable[..., Array], *vectors: Array) -> Array:
+    """`formula(*vectors)` for a formula that works entry by entry, to the same bits.
+
+    On long vectors it goes block by block, so that its intermediate results stay in the cache.
+    """
+    size = vectors[0].size
+    if size <= 4 * _BLOCK:
+        return formula(*vectors)
+    vectors = tuple(np.broadcast_to(vector, size) for vector in vectors)
+    result = np.empty(size, formula(*(vector[:1] for vector in vectors)).dtype)
+    for first in range(0, size, _BLOCK):
+        block = slice(first, first + _BLOCK)
+        result[block] = formula(*[vector[block] for vector in vectors])
+    return result
 
 
 def slope(G: Operator, x: Array) -> float:

@@ -6,25 +6,27 @@ import numpy as np
 
 from fedroot import _local_steps
 from fedroot._errors import NotFiniteError
-from fedroot._types import Array
+from fedroot._types import Array, Payload
 from fedroot._wire import LocalSteps, Move, Shares, Sizes, Survey, WeighShares
 from fedroot.clients._probes import estimate_lipschitz
 from fedroot.clients._runtime import CheckedOperator, Client
-from fedroot.clients.baselines.local_run import horizon, local_run
+from fedroot.clients.baselines.local_run import horizon, local_run, optimiser_of
 
 
 class FedAvgClient(Client):
     @staticmethod
     def step(G: CheckedOperator, request: LocalSteps) -> Move:
         """Local epochs from the server's x."""
-        share = share_of(G, request)
-        return Move(dy=share * local_run(G, request), share=share)
+        dy, share = local_run(G, request).dy, share_of(G, request)
+        dy *= share
+        return Move(dy=dy, share=share)
 
     @staticmethod
     def survey(G: CheckedOperator, request: Survey) -> Sizes:
         """The client's size, and if a point is sent, the Lipschitz constants there."""
         steps = _local_steps.count(G.rows, request.epochs, request.batch_size)
-        x = request.x
+        own = _own_settings(G)
+        x = None if "lr" in own else request.x
         full, batch = (0.0, 0.0) if x is None else _slopes(G, x, request.batch_size)
         return Sizes(
             weight=G.weight,
@@ -33,12 +35,15 @@ class FedAvgClient(Client):
             largest_weight=G.weight,
             lipschitz=full / G.weight,
             batch_lipschitz=batch / G.weight,
+            **own,
         )
 
     @staticmethod
     def shares(G: CheckedOperator, request: WeighShares) -> Shares:
         steps = _local_steps.count(G.rows, request.epochs, request.batch_size)
         share = G.weight * max(1.0, request.mean_steps / steps)
+        if (optimiser := optimiser_of(G)) is not None:
+            share *= optimiser.gain(request.mean_steps) / optimiser.gain(steps)
         return Shares(share=share, excess=np.maximum(share / request.p - request.thresholds, 0.0))
 
 
@@ -48,8 +53,20 @@ def share_of(G: CheckedOperator, request: LocalSteps) -> float:
     It moves by about −h_i·G_i(x) / weight_i, so it counts weight_i / (h_i·p_i). That is scaled by
     the h of a client with the mean number of steps.
     """
-    typical = _local_steps.horizon(request.lr, request.mean_steps, request.mean_steps, request.mu)
-    return G.weight * typical / horizon(G, request) / request.p
+    return G.weight * horizon(G, request, request.mean_steps) / horizon(G, request) / request.p
+
+
+def _own_settings(G: CheckedOperator) -> Payload:
+    """What a network's optimiser and DataLoader add to `Sizes`."""
+    own: Payload = {}
+    if (optimiser := optimiser_of(G)) is not None:
+        own |= {"optimisers": 1, "irregular": int(not optimiser.plain)}
+        own |= {"adaptive": int(not optimiser.is_sgd)}
+        if optimiser.lr is not None:
+            own |= {"lrs": 1, "lr": optimiser.lr, "squared_lr": optimiser.lr**2}
+    if size := getattr(G.operator, "_loader_batch_size", None):
+        own |= {"loaders": 1, "batch_size": size, "squared_batch_size": size**2}
+    return own
 
 
 def _slopes(G: CheckedOperator, x: Array, batch_size: int) -> tuple[float, float]:

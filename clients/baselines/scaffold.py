@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from fedroot._local_steps import blockwise
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import ControlVariate, ScaffoldMove, ScaffoldSetup, ScaffoldStep
@@ -29,9 +30,16 @@ class ScaffoldClient(Client):
         return ControlVariate(c=G.weight * self.c)
 
     def step(self, G: CheckedOperator, request: ScaffoldStep) -> ScaffoldMove:
-        """Corrected local epochs. c_i becomes the mean of their values, which the move implies."""
-        dy, h = local_run(G, request, shift=request.c - self.c), horizon(G, request)
-        self.c = self.c - request.c - dy / h
+        """Corrected local epochs. c_i becomes the mean of their values.
+
+        Plain steps imply that mean by their move. An optimiser's do not, so they record it.
+        """
+        (dy, mean), h = local_run(G, request, (request.c, self.c)), horizon(G, request)
+        if mean is None:
+            self.c = blockwise(lambda c_i, c, dy: c_i - c - dy / h, self.c, request.c, dy)
+            velocity = None if request.implied else G.weight / h * dy
+        else:
+            self.c, velocity = mean, G.weight * (self.c - request.c - mean)
         share = share_of(G, request)
-        velocity = None if request.equal_probabilities else G.weight / h * dy
-        return ScaffoldMove(dy=share * dy, share=share, weight=G.weight, velocity=velocity)
+        dy *= share
+        return ScaffoldMove(dy=dy, share=share, weight=G.weight, velocity=velocity)

@@ -15,6 +15,7 @@ from fedroot._wire.nesting import (
 from fedroot._wire.records import (
     HELLO,
     Fault,
+    all_finite,
     cast_arrays,
     count_bytes,
     decode,

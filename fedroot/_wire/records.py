@@ -19,6 +19,7 @@ HELLO = "hello"  # The verb that asks a node who it is.
 _NPY = "numpy.ndarray"
 # np.save pads the header of every array that we send to this size.
 _NPY_HEADER_BYTES = 128
+_LONG = 10_000
 
 
 class Fault(StrEnum):
@@ -113,11 +114,18 @@ def count_bytes(payload: Payload) -> int:
     return total
 
 
+def all_finite(array: np.ndarray) -> bool:
+    """Whether an array holds no NaN or infinity. For a long one, its square is the faster test."""
+    if array.size > _LONG and array.dtype.char in "fd" and math.isfinite(np.vdot(array, array)):
+        return True
+    return bool(np.isfinite(array).all())
+
+
 def is_finite(payload: Payload) -> bool:
     """Whether no array or number of the payload holds NaN or infinity."""
     for value in payload.values():
         if isinstance(value, np.ndarray):
-            if not np.isfinite(value).all():
+            if not all_finite(value):
                 return False
         elif isinstance(value, (float, np.floating)) and not math.isfinite(value):
             return False

@@ -19,6 +19,7 @@ from fedroot.pytorch._layers import Mode
 from fedroot.pytorch._operator import ModuleOperator, Problem
 from fedroot.pytorch._optimizer import Factory, Optimizer
 from fedroot.pytorch._resolvent import LocalSteps
+from fedroot.pytorch._schedule import Scheduler
 
 # The loss is examined on rows of up to so many clients.
 _SAMPLED_CLIENTS = 4
@@ -31,6 +32,7 @@ class Options(TypedDict, total=False):
     weights: Sequence[float] | None
     collate_fn: Collate | None
     optimizer: Factory | None
+    scheduler: Scheduler | None
     max_grad_norm: float | None
     jacobian: bool | None
     device: str | torch.device | None
@@ -61,6 +63,7 @@ def loss_operators(
     weights: if given, client i's operator is that of weights[i] times its own rows' loss.
     collate_fn: makes a batch from a list of rows, as for a DataLoader.
     optimizer: makes a torch.optim optimiser for the local steps from a list of parameters.
+    scheduler: makes a torch.optim.lr_scheduler from that optimiser. It steps once a round.
     max_grad_norm: clips the gradient of each local step.
     jacobian: whether to offer one. By default, if the module is small and its loss looks convex.
     device: where to compute. By default, where the module is.
@@ -175,6 +178,7 @@ def _problem(
     *,
     l2: float = 0.0,
     optimizer: Factory | None = None,
+    scheduler: Scheduler | None = None,
     max_grad_norm: float | None = None,
     jacobian: bool | None = None,
     seed: int = 0,
@@ -200,9 +204,16 @@ def _problem(
     network, form = model.network, _pooling.find_form(model, samples)
     strengths = [l2 * (parameter.ndim > 1) for parameter in _parameters.trainable(module)]
     penalty, made = strengths, None
-    if optimizer is not None or max_grad_norm is not None:
+    if (optimizer, scheduler, max_grad_norm) != (None, None, None):
         with network.at(network.x0, Mode.EXACT, seed) as work:
-            made = Optimizer(optimizer, max_grad_norm, work.views, game=any(maximising))
+            made = Optimizer(
+                optimizer,
+                scheduler,
+                max_grad_norm,
+                work.views,
+                game=any(maximising),
+                summed=form.is_sum,
+            )
         penalty = [own + decay for own, decay in zip(strengths, made.decay, strict=True)]
     # Someone who names an optimiser wants local steps, which FedNewton does not take.
     wanted = jacobian or (jacobian is None and made is None and form.additive)

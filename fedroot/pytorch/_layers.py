@@ -3,7 +3,6 @@
 from enum import Enum, auto
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
@@ -23,12 +22,9 @@ class Layer:
         self._trains, self._batches, self._mode = module.training, 0, Mode.TRAINING
         self._tracks = bool(getattr(module, "track_running_stats", False))
         self._dropout = module.dropout if isinstance(module, nn.RNNBase) else None
-        self.is_batch_norm = isinstance(module, _BatchNorm)
-        # For BatchNorm: the count, sum and sum of squares of its inputs, by channel.
-        self.moments: Tensor | None = None
         if self._tracks:
             module.register_forward_pre_hook(self._normalise)
-        elif self.is_batch_norm:
+        elif isinstance(module, _BatchNorm):
             module.register_forward_hook(self._bypass)
 
     def enter(self, mode: Mode) -> None:
@@ -37,7 +33,7 @@ class Layer:
             module.dropout = self._dropout if training and mode is Mode.TRAINING else 0.0
             training = True
         elif self._tracks:
-            self._batches, self.moments = 0, None
+            self._batches = 0
         elif mode is Mode.STATISTICS:
             training = training and not isinstance(module, nn.modules.dropout._DropoutNd)
         elif mode is not Mode.TRAINING:
@@ -55,18 +51,6 @@ class Layer:
         if module.training:
             self._batches += 1
             module.momentum = 1 / self._batches
-        if trains and inputs and self._mode is Mode.STATISTICS and self.is_batch_norm:
-            self._measure(inputs[0].detach())
-
-    def _measure(self, values: Tensor) -> None:
-        if count := values.numel() // values.shape[1]:
-            others = [0, *range(2, values.ndim)]
-            values = values.to(torch.promote_types(values.dtype, torch.float32))
-            variance, mean = (
-                part.cpu().double() for part in torch.var_mean(values, others, correction=0)
-            )
-            moments = count * torch.stack([torch.ones_like(mean), mean, variance + mean**2])
-            self.moments = moments if self.moments is None else self.moments + moments
 
     def _bypass(self, module: Any, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
         """A BatchNorm that stores no statistics ties rows together even in eval mode."""

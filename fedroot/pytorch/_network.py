@@ -150,8 +150,10 @@ class WorkingCopy:
         """An array like x as a tensor, which must only be read."""
         return _reading(array).to(self.flat)
 
-    def point(self) -> Array:
-        return self.flat.to("cpu", copy=True).numpy()
+    def point(self, origin: Array | None = None) -> Array:
+        """The parameters as a new x, or how far they are from `origin`."""
+        flat = self.flat.cpu().numpy()
+        return flat.copy() if origin is None else np.subtract(flat, origin, dtype=flat.dtype)
 
     def reset(self, x: Array, mode: Mode) -> None:
         self.flat.copy_(_reading(x))

@@ -11,14 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fedroot import _buffers, _local_steps
-from fedroot._types import Array, Indexes, Payload
+from fedroot._types import Array, Indexes
 from fedroot.pytorch import _jacobian, _pooling
 from fedroot.pytorch._data import Collate, Placement, Rows, as_rows
 from fedroot.pytorch._layers import Mode
 from fedroot.pytorch._model import Model
 from fedroot.pytorch._network import WorkingCopy
-from fedroot.pytorch._optimizer import Optimizer, OptimizerRun
+from fedroot.pytorch._optimizer import Optimizer, OptimizerRun, Terms
 from fedroot.pytorch._resolvent import InexactResolvent, LocalSteps
 
 
@@ -82,6 +81,10 @@ class ModuleOperator:
     def _optimizer(self) -> Optimizer | None:
         return self._shared.optimizer
 
+    @property
+    def _loader_batch_size(self) -> int | None:
+        return self._rows.batch_size
+
     def __call__(self, x: Array) -> Array:
         with self._at(x, Mode.EXACT, self._shared.model.seed) as work:
             return self._value(work, self._chunks(), self.rows)
@@ -107,14 +110,12 @@ class ModuleOperator:
         [share] = _pooling.shares(problem.form, [problem.tally(rows)], [weight])
         return ModuleOperator(problem, rows, share)
 
-    def _step_scale(self, batch_size: int) -> float:
+    def _step_scale(self, batches_per_epoch: float) -> float:
         """The gradient that PyTorch gives for a minibatch, as a multiple of batch(x) / weight.
 
         That is 1, except for a loss that is a sum, which `batch` scales up to all rows.
         """
-        if not (self._pool.summed or self._pool.sums):
-            return 1.0
-        return self.rows / _local_steps.count(self.rows, 1, batch_size) / self._pool.rows
+        return 1 / (batches_per_epoch * self._pool.clients) if self._shared.form.is_sum else 1.0
 
     def _descend(
         self,
@@ -124,8 +125,12 @@ class ModuleOperator:
         keep: float,
         drift: Array | None,
         seed: int,
+        move: bool = False,
     ) -> Array:
-        """A whole local run, x ← keep·x + drift − rate·batch(x, indexes), in place."""
+        """A whole local run, x ← keep·x + drift − rate·batch(x, indexes), in place.
+
+        Gives the last point, or with `move` how far that is from the first.
+        """
         with self._at(x, Mode.TRAINING, seed) as work:
             keeps = [keep - rate * self.weight * strength for strength in self._shared.penalty]
             shrinking = [pair for pair in zip(work.views, keeps, strict=True) if pair[1] != 1]
@@ -138,7 +143,26 @@ class ModuleOperator:
                     work.flat.add_(offset)
                 work.add(work.views, gradients, -rate * self._factor)
                 work.refresh()
-            return work.point()
+            return work.point(x if move else None)
+
+    def _optimised_move(
+        self,
+        x: Array,
+        batches: Sequence[Indexes],
+        lr: float,
+        seed: int,
+        mu: float,
+        shift: Array | None,
+        round: int,
+        batches_per_epoch: float,
+    ) -> tuple[Array, Array | None]:
+        """A round of FedAvg, FedProx or SCAFFOLD, as `_optimise` takes it, but giving y − x."""
+        assert self._optimizer is not None
+        # All clients take the same scale, or it would change what each counts for.
+        scale = self._step_scale(batches_per_epoch)
+        lr = lr / scale if self._optimizer.lr is None else lr
+        terms = Terms(scale, mu, x, shift)
+        return self._optimise(x, batches, lr, seed, terms, round, origin=x)
 
     def _optimise(
         self,
@@ -146,23 +170,20 @@ class ModuleOperator:
         batches: Sequence[Indexes],
         lr: float,
         seed: int,
-        *,
-        scale: float,
-        mu: float,
-        centre: Array,
-        shift: Array | None = None,
+        terms: Terms,
+        round: int = 1,
+        origin: Array | None = None,
     ) -> tuple[Array, Array | None]:
-        """A whole local run of the optimiser, on scale·(g(y) + shift + μ(y − centre)).
+        """A whole local run of the optimiser, on batch(y) / weight with these further terms.
 
-        g is batch(y) / weight without the weight decay, which the optimiser adds itself. Gives the
-        last y, and with a shift also the mean of g on the way.
+        Gives the last y less any `origin`, and with a shift the mean of batch(y) / weight too.
         """
         assert self._optimizer is not None
         with self._at(x, Mode.TRAINING, seed) as work:
-            run = OptimizerRun(self._optimizer, work, self._shared.l2, lr, scale, mu, centre, shift)
+            run = OptimizerRun(self._optimizer, work, self._shared.l2, lr, round, terms)
             for indexes in batches:
                 run.step(partial(self._loss, work, indexes), self._factor / self.weight)
-            return work.point(), run.mean_gradient()
+            return work.point(origin), run.mean_gradient()
 
     def _objective(self, x: Array) -> float:
         with self._shared.model.reading(x, Mode.EXACT) as work:
@@ -181,27 +202,12 @@ class ModuleOperator:
 
     def _buffers(self, x: Array) -> dict[str, Array]:
         """The module's statistics after one pass over this client's rows at x."""
-        pooled = _buffers.pool(self._buffer_terms(x), 1)
-        return {name: value.astype(self.dtype) for name, value in pooled.items()}
-
-    def _buffer_terms(self, x: Array) -> Payload:
-        """This client's part in the statistics of all rows."""
-        names, moments = self._shared.model.network.statistics, {}
-        with self._shared.model.reading(x, Mode.STATISTICS) as work:
+        model = self._shared.model
+        with model.reading(x, Mode.STATISTICS) as work:
             for part in self._chunks():
-                self._shared.model.loss(work, self._rows.take(part))
-            own = {name: work.module.get_buffer(name).detach().cpu().double() for name in names}
-            for name in names:
-                layer = work.layers[name.rpartition(".")[0]]
-                if layer.is_batch_norm and name.endswith("running_mean"):
-                    sums = (
-                        np.zeros((3, len(own[name])))
-                        if layer.moments is None
-                        else layer.moments.numpy()
-                    )
-                    weighted = self._factor / self.rows * sums
-                    moments[name.removesuffix("running_mean")] = np.vstack([weighted, sums[0]])
-        return _buffers.terms(self._factor, {k: v.numpy() for k, v in own.items()}, moments)
+                model.loss(work, self._rows.take(part))
+            own = {name: work.module.get_buffer(name).detach() for name in model.network.statistics}
+            return {name: value.to("cpu", work.flat.dtype).numpy() for name, value in own.items()}
 
     def _at(self, x: Array, mode: Mode, seed: int) -> AbstractContextManager[WorkingCopy]:
         return self._shared.model.network.at(x, mode, seed)

@@ -1,10 +1,9 @@
 """The user's torch.optim optimiser, and what the strategies must know about it."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn, optim
@@ -12,12 +11,17 @@ from torch import Tensor, nn, optim
 from fedroot._errors import InputError
 from fedroot._types import Array
 from fedroot.pytorch._network import WorkingCopy
+from fedroot.pytorch._schedule import Schedule, Scheduler
 
 Factory = Callable[[list[nn.Parameter]], optim.Optimizer]
 # These add their weight decay to the gradient, unless told otherwise. So it is a term of the loss.
 _COUPLED = (
     *(optim.SGD, optim.Adam, optim.Adamax, optim.NAdam, optim.RAdam),
     *(optim.RMSprop, optim.Adagrad, optim.Adadelta, optim.ASGD),
+)
+_DECAY_OF_A_SUM = (
+    "The loss is a sum, so the weight decay is weighed against the sum over all rows. In plain "
+    "PyTorch it meets one minibatch's sum, and is stronger. A loss that is a mean has no such gap."
 )
 
 
@@ -27,17 +31,26 @@ class Optimizer:
     lr: the factory's own learning rate, that of its first group.
     decay: each parameter's weight decay, where that is the gradient of a penalty.
     decoupled: whether some weight decay is not, as AdamW's.
-    linear: whether a run's move is one multiple of a constant gradient, whatever its size.
+    plain: whether each step is just the learning rate times the operator's value.
     """
 
     def __init__(
-        self, factory: Factory | None, max_norm: float | None, views: Sequence[Tensor], game: bool
+        self,
+        factory: Factory | None,
+        scheduler: Scheduler | None,
+        max_norm: float | None,
+        views: Sequence[Tensor],
+        *,
+        game: bool,
+        summed: bool,
     ) -> None:
         if isinstance(factory, optim.Optimizer) or not (factory is None or callable(factory)):
             raise InputError(
                 "optimizer must make an optimiser from a list of parameters, as in "
                 "lambda parameters: torch.optim.SGD(parameters, lr=0.1, momentum=0.9)."
             )
+        if scheduler is not None and factory is None:
+            raise InputError("scheduler needs an optimizer, whose learning rate it changes.")
         self._factory, self._max_norm = factory or optim.SGD, max_norm
         parameters = [nn.Parameter(view) for view in views]
         made = self._checked(parameters)
@@ -47,8 +60,8 @@ class Optimizer:
             raise InputError("LBFGS minimises, and cannot find a game's saddle point.")
         self._first_lr = float(groups[0]["lr"])
         self.lr = None if factory is None else self._first_lr
-        usual = inspect.signature(type(made)).parameters.get("lr")
-        self._chosen = self.lr is not None and usual is not None and usual.default != self.lr
+        self.scheduled = scheduler is not None
+        self._schedule = None if scheduler is None else Schedule(scheduler, made)
         coupled = isinstance(made, _COUPLED) and not isinstance(made, optim.AdamW)
         self._coupled = [coupled and not group.get("decoupled_weight_decay") for group in groups]
         decay, self.decoupled = {}, False
@@ -57,11 +70,14 @@ class Optimizer:
             decay |= {id(parameter): strength * is_coupled for parameter in group["params"]}
             self.decoupled |= bool(strength) and not is_coupled
         self.decay = [decay[id(parameter)] for parameter in parameters]
+        if summed and any(self.decay):
+            warnings.warn(_DECAY_OF_A_SUM, stacklevel=5)
         self.is_sgd = isinstance(made, optim.SGD)
         keys = ("momentum", "dampening", "nesterov", "lr")
         settings = [tuple(float(g[key]) if self.is_sgd else 0.0 for key in keys) for g in groups]
         self._momentum = settings[0][:3]
-        self.linear = self.is_sgd and max_norm is None and len(set(settings)) == 1
+        changed = self.scheduled or summed or max_norm is not None or self._momentum[0]
+        self.plain = self.is_sgd and not changed and len(set(settings)) == 1
 
     def _checked(self, parameters: list[nn.Parameter]) -> optim.Optimizer:
         try:
@@ -84,26 +100,24 @@ class Optimizer:
             raise InputError("optimizer needs a learning rate above 0 in its first group.")
         return made
 
-    def reach(self, steps: int) -> float:
-        """How many plain steps a run is worth: with momentum, more than it takes."""
+    def gain(self, steps: float) -> float:
+        """How many plain steps each of so many is worth. SGD's momentum makes it more than one."""
         momentum, dampening, nesterov = self._momentum
-        total, velocity = 0.0, 1.0
-        for _ in range(steps if momentum else 0):
-            total += 1 + momentum * velocity if nesterov else velocity
-            velocity = momentum * velocity + 1 - dampening
-        return total or steps
-
-    def warn_if_overruled(self) -> None:
-        if self._chosen:
-            message = f"The strategy's lr takes the place of the optimiser's own, {self.lr:g}."
-            warnings.warn(f"{message} Give only one of them.", stacklevel=1)
+        if not 0 < momentum < 1:
+            return 1.0
+        # For a constant gradient, the velocity goes geometrically from 1 to its limit.
+        limit = (1 - dampening) / (1 - momentum)
+        velocity = limit + (1 - limit) * (1 - momentum**steps) / ((1 - momentum) * steps)
+        return 1 + momentum * velocity if nesterov else velocity
 
     def start(
-        self, views: Sequence[Tensor], lr: float, scale: float
+        self, views: Sequence[Tensor], lr: float, round: int, scale: float
     ) -> tuple[optim.Optimizer, list[nn.Parameter]]:
-        """An optimiser of these tensors, whose gradients will be `scale` times the loss's."""
+        """This round's optimiser, for gradients that will be `scale` times the loss's."""
         parameters = [nn.Parameter(view) for view in views]
         made: Any = self._factory(list(parameters))
+        if self._schedule is not None:
+            self._schedule.apply(made, round)
         for group, coupled in zip(made.param_groups, self._coupled, strict=True):
             group["lr"] = lr * (float(group["lr"]) / self._first_lr)
             if coupled:
@@ -117,8 +131,17 @@ class Optimizer:
             gradient.mul_((self._max_norm / (norm + 1e-6)).clamp(max=1.0))
 
 
+class Terms(NamedTuple):
+    """What turns a client's loss into scale·(loss + shift·y + (μ/2)‖y − centre‖²)."""
+
+    scale: float
+    mu: float
+    centre: Array
+    shift: Array | None = None
+
+
 class OptimizerRun:
-    """Steps of a fresh optimiser on scale·(loss + l2 + shift·y + (μ/2)‖y − centre‖²).
+    """Steps of a fresh optimiser on a client's loss, with its l2 and the strategy's terms.
 
     The gradient is clipped with the shift and the proximal term in it. So a point where they
     cancel the loss's gradient is still a fixed point.
@@ -130,20 +153,13 @@ class OptimizerRun:
         work: WorkingCopy,
         l2: Sequence[float],
         lr: float,
-        scale: float,
-        mu: float,
-        centre: Array,
-        shift: Array | None,
+        round: int,
+        terms: Terms,
     ) -> None:
-        self._optimizer, self._work, self._l2, self._scale, self._mu = (
-            optimizer,
-            work,
-            l2,
-            scale,
-            mu,
-        )
-        self._made, self._parameters = optimizer.start(work.views, lr, scale)
-        self._centre = work.vector(centre) if mu else None
+        self._optimizer, self._work, self._l2 = optimizer, work, l2
+        self._scale, self._mu, centre, shift = terms
+        self._made, self._parameters = optimizer.start(work.views, lr, round, terms.scale)
+        self._centre = work.vector(centre) if terms.mu else None
         self._shift = None if shift is None else work.vector(shift)
         self._gradient = torch.empty_like(work.flat)
         self._views = work.split(self._gradient)
@@ -155,7 +171,7 @@ class OptimizerRun:
         self._made.step(partial(self._evaluate, loss, factor))
 
     def mean_gradient(self) -> Array | None:
-        """That of the loss and l2 alone. It is kept only where there is a shift."""
+        """That of the loss and its penalties. It is kept only where there is a shift."""
         return None if self._total is None else (self._total / self._evaluations).cpu().numpy()
 
     def _evaluate(self, loss: Callable[[], Tensor], factor: float) -> float:
@@ -170,6 +186,7 @@ class OptimizerRun:
         self._evaluations += 1
         if self._total is not None and self._shift is not None:
             self._total.add_(gradient)
+            work.add_penalty(work.split(self._total), self._optimizer.decay, 1.0)
             gradient.add_(self._shift)
         if self._centre is not None:
             gradient.add_(work.flat - self._centre, alpha=self._mu)

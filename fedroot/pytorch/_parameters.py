@@ -72,7 +72,8 @@ def flatten(module: nn.Module) -> Array:
 def load(module: nn.Module, result: Any, buffers: Mapping[str, ArrayLike] | None = None) -> None:
     """Write a `Result` into the module: its x, and its buffers such as BatchNorm's statistics.
 
-    `result` may also be a bare x, with or without `buffers`.
+    `result` may also be the x that `evaluate` or a callback gets, which brings its buffers too, or
+    a bare x, with or without `buffers`.
 
     >>> module = nn.Linear(1, 1)
     >>> load(module, [2.0, 3.0])

@@ -9,7 +9,7 @@ import numpy as np
 from fedroot import _local_steps
 from fedroot._errors import InputError
 from fedroot._types import Array, Indexes
-from fedroot.pytorch._optimizer import Optimizer
+from fedroot.pytorch._optimizer import Optimizer, Terms
 
 _ATTEMPTS = 4
 
@@ -34,7 +34,7 @@ class Trainable(Protocol):
     def _objective(self, x: Array) -> float: ...
     def __call__(self, x: Array) -> Array: ...
     def batch(self, x: Array, indexes: Indexes) -> Array: ...
-    def _step_scale(self, batch_size: int) -> float: ...
+    def _step_scale(self, batches_per_epoch: float) -> float: ...
 
     def _descend(
         self,
@@ -52,10 +52,7 @@ class Trainable(Protocol):
         batches: Sequence[Indexes],
         lr: float,
         seed: int,
-        *,
-        scale: float,
-        mu: float,
-        centre: Array,
+        terms: Terms,
     ) -> tuple[Array, Array | None]: ...
 
 
@@ -82,7 +79,7 @@ class InexactResolvent:
         steps, random = self._steps, np.random.default_rng(self._seed)
         batches = _local_steps.minibatches(G.rows, steps.epochs, steps.batch_size, random)
         _check(G)
-        unit = G._step_scale(steps.batch_size) / G.weight
+        unit = G._step_scale(len(batches) / steps.epochs) / G.weight
         if steps.lr is not None:
             return self._run(G, v, t, start, batches, steps.lr * unit)
         if G._optimizer is not None and G._optimizer.lr is not None:
@@ -107,9 +104,10 @@ class InexactResolvent:
         keep = t / (t + s)
         if G._optimizer is not None:
             # Shortened like this, SGD's step cannot overshoot v, however small t is.
-            scale, s = G._step_scale(self._steps.batch_size), s * keep if G._optimizer.is_sgd else s
-            lr, mu = s * G.weight / scale, 1 / (t * G.weight)
-            return G._optimise(y, batches, lr, self._seed, scale=scale, mu=mu, centre=v)[0]
+            s = s * keep if G._optimizer.is_sgd else s
+            scale = G._step_scale(len(batches) / self._steps.epochs)
+            terms = Terms(scale, mu=1 / (t * G.weight), centre=v)
+            return G._optimise(y, batches, s * G.weight / scale, self._seed, terms)[0]
         drift, rate = s / (t + s) * v, s * keep
         if G.symmetric:
             return G._descend(y, batches, rate, keep, drift, self._seed)
@@ -124,6 +122,11 @@ def _check(G: Trainable) -> None:
         raise InputError(
             "A game's resolvent takes extragradient steps, since an optimiser's would spiral "
             "outwards. Leave out optimizer and max_grad_norm, or use Scaffold or FedAvg"
+        )
+    if G._optimizer is not None and G._optimizer.scheduled:
+        raise InputError(
+            "A resolvent is the same problem in every round, so a scheduler has nothing to set. "
+            "Leave it out, or use Scaffold or FedAvg"
         )
     if G._optimizer is not None and G._optimizer.decoupled:
         raise InputError(

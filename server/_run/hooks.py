@@ -3,10 +3,12 @@
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from fedroot._buffers import show
 from fedroot._errors import InputError
 from fedroot._types import Array
 from fedroot.server._run.loop import OWN_COLUMNS, Evaluator, Observer, Run
@@ -18,7 +20,7 @@ def evaluator(evaluate: Callable[..., Any]) -> Evaluator:
     call = _caller("evaluate", evaluate, "x")
 
     def columns(run: Run, x: Array) -> Scores:
-        scores = call(run, x.copy())
+        scores = call(run, x)
         if scores is not None and not isinstance(scores, Mapping):
             raise InputError(
                 "evaluate must return a dict of numbers, such as {'accuracy': 0.9}, "
@@ -32,11 +34,14 @@ def evaluator(evaluate: Callable[..., Any]) -> Evaluator:
 def observer(callback: Callable[..., object], **labels: Any) -> Observer:
     """From `callback(row, x)`. The `labels` are added to its row."""
     call = _caller("callback", callback, "row", "x")
-    return lambda run: call(run, run.history[-1] | labels, run.x.copy())
+    return lambda run: call(run, run.history[-1] | labels, run.x)
 
 
 def _caller(name: str, function: Callable[..., Any], *arguments: str) -> Callable[..., Any]:
-    """Calls the function, with the clients' mean `buffers` if it has a parameter of that name."""
+    """Calls the function with a copy of x, its last argument, which has the clients' `buffers`.
+
+    A function with a parameter of that name gets them there too.
+    """
     wrong = InputError(f"{name} must be a callable ({', '.join(arguments)}), not {function!r}.")
     if not callable(function):
         raise wrong
@@ -50,8 +55,10 @@ def _caller(name: str, function: Callable[..., Any], *arguments: str) -> Callabl
         raise wrong from None
 
     def call(run: Run, *values: Any) -> Any:
+        *first, x = values
         try:
-            return function(*values, **{key: run.buffers() for key in wanted})
+            bound = partial(function, *first, **{key: run.buffers() for key in wanted})
+            return show(x, run.buffers, bound) if run.driver.traits.buffers else bound(x.copy())
         except StopIteration:
             run.stop(f"`{name}` raised StopIteration")
         except KeyboardInterrupt:  # The round is whole, so the run can be kept in full.

@@ -9,7 +9,7 @@ from fedroot._wire import LocalSteps, Move
 from fedroot.strategies._adaptation import Decay
 from fedroot.strategies._runtime import Federation, Rule
 from fedroot.strategies.base import Options, Strategy
-from fedroot.strategies.baselines.survey import MOST_STRETCH, survey
+from fedroot.strategies.baselines.survey import MOST_STRETCH, Findings, survey
 
 
 @stored("fedavg", "x lr epochs batch_size mean_steps divisor mu")
@@ -45,7 +45,8 @@ class FedAvgRule(Rule):
         stretch = total.share / self.divisor
         # Those who answered stand in for those who did not, as far as that is stable.
         stretch = max(stretch, min(MOST_STRETCH, stretch * federation.cohort_size / count))
-        average = self.x + stretch / total.share * total.dy
+        factor = stretch / total.share
+        average = _local_steps.blockwise(lambda x, dy: x + factor * dy, self.x, total.dy)
         return average, self.horizon() * federation.n / self.divisor
 
     def parameters(self) -> dict[str, Any]:
@@ -66,21 +67,23 @@ class LocalStrategy(Strategy):
         *,
         lr: float | None = None,
         epochs: int = 5,
-        batch_size: int = 32,
+        batch_size: int | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
         self._lr = _checks.optional("lr", lr, above=0)
         self._epochs = _checks.whole("epochs", epochs, least=1)
-        self._batch_size = _checks.whole("batch_size", batch_size, least=1)
+        self._batch_size = batch_size
+        if batch_size is not None:
+            self._batch_size = _checks.whole("batch_size", batch_size, least=1)
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
         found = survey(x0, federation, self._lr, self._epochs, self._batch_size, self._reach)
-        rule = self._rule(x=x0, epochs=self._epochs, batch_size=self._batch_size, **found._asdict())
-        return rule if self._lr else Decay(rule=rule, first_lr=rule.lr, speed=self._decay)
+        rule = self._rule(x0, found)
+        return Decay(rule=rule, first_lr=rule.lr, speed=self._decay) if found.estimated else rule
 
-    def _rule(self, **fields: Any) -> FedAvgRule:
-        return FedAvgRule(**fields)
+    def _rule(self, x0: Array, found: Findings) -> FedAvgRule:
+        return FedAvgRule(x=x0, **found.plan())
 
 
 class FedAvg(LocalStrategy):
@@ -89,7 +92,8 @@ class FedAvg(LocalStrategy):
     A sampled client repeats y ← y − lr·g_i(y) from y = x, for `epochs` passes over its rows in
     minibatches of `batch_size`. On a game that is local descent-ascent. The server averages the
     y's and applies the resolvent of T. A given `lr` is constant; by default it starts from the
-    clients' Lipschitz constants and decays. McMahan et al., arXiv 1602.05629.
+    clients' Lipschitz constants and decays, and `batch_size` is 32. A network's own optimiser
+    and DataLoaders set the two instead. McMahan et al., arXiv 1602.05629.
 
     >>> strategy = FedAvg(lr=0.1, epochs=5, batch_size=32)
     """

@@ -1,11 +1,13 @@
 """FedProx, the server's half."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from fedroot import _checks
 from fedroot._errors import InputError
+from fedroot._types import Array
 from fedroot.strategies.base import Options
 from fedroot.strategies.baselines.fedavg import FedAvgRule, LocalStrategy
+from fedroot.strategies.baselines.survey import Findings
 
 
 class FedProx(LocalStrategy):
@@ -25,7 +27,7 @@ class FedProx(LocalStrategy):
         lr: float | None = None,
         mu: float | None = None,
         epochs: int = 5,
-        batch_size: int = 32,
+        batch_size: int | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(lr=lr, epochs=epochs, batch_size=batch_size, **options)
@@ -36,9 +38,11 @@ class FedProx(LocalStrategy):
                 "Lower lr or mu."
             )
 
-    def _rule(self, **fields: Any) -> FedAvgRule:
-        rule = FedAvgRule(**fields)
+    def _rule(self, x0: Array, found: Findings) -> FedAvgRule:
+        if found.adaptive and self._mu is None:
+            raise InputError("The default mu suits only SGD. Give one, as in FedProx(mu=0.01).")
+        rule = super()._rule(x0, found)
         rule.mu = 0.1 / (rule.lr * rule.mean_steps) if self._mu is None else self._mu
-        if self._lr is None:
+        if found.estimated:
             rule.lr /= 1 + rule.lr * rule.mu
         return rule

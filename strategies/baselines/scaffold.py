@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from fedroot._local_steps import blockwise
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import ControlVariate, ScaffoldSetup, ScaffoldStep
 from fedroot.strategies._runtime import Federation
 from fedroot.strategies.baselines.fedavg import FedAvgRule, LocalStrategy
-from fedroot.strategies.baselines.survey import has_equal_probabilities
+from fedroot.strategies.baselines.survey import Findings, has_equal_probabilities
 
 
 @stored("scaffold", "x lr epochs batch_size mean_steps divisor mu c t")
@@ -26,25 +27,42 @@ class ScaffoldRule(FedAvgRule):
     def request(self, federation: Federation) -> ScaffoldStep:
         return ScaffoldStep(
             c=self._correction(federation),
-            equal_probabilities=has_equal_probabilities(federation),
+            implied=self._is_implied(federation),
             **self.local_run(federation),
         )
 
     def update(self, total: Any, count: int, federation: Federation) -> None:
         # A client's c_i changes by −(c + t) − (y − x)/h_i.
-        velocity = total.velocity
-        if has_equal_probabilities(federation):
-            velocity = federation.smallest_probability / self.horizon() * total.dy
-        sent = self._correction(federation).astype(np.float64, copy=False)
-        self.c = self.c - (total.weight * sent + velocity) / federation.n
-        average, h = self.average(total, count, federation)
-        v = average + h * self.t
-        self.x = federation.resolvent(v, h)
-        self.t = (v - self.x) / h
+        velocity, factor, n = total.velocity, 1.0, federation.n
+        if self._is_implied(federation):
+            velocity, factor = total.dy, federation.smallest_probability / self.horizon()
+
+        def changed(c: Array, t: Array, velocity: Array) -> Array:
+            sent = (c + t).astype(federation.traits.dtype).astype(np.float64, copy=False)
+            return c - (total.weight * sent + factor * velocity) / n
+
+        self.c = blockwise(changed, self.c, self.t, velocity)
+        self.x, h = self.average(total, count, federation)
+        if federation.has_resolvent:
+            v = self.x + h * self.t
+            self.x = federation.resolvent(v, h)
+            self.t = (v - self.x) / h
 
     def _correction(self, federation: Federation) -> Array:
         """c + t, rounded as the clients will see it."""
-        return (self.c + self.t).astype(federation.traits.dtype)
+        return blockwise(lambda c, t: (c + t).astype(federation.traits.dtype), self.c, self.t)
+
+    def _is_implied(self, federation: Federation) -> bool:
+        """Whether the sum of the moves tells how the control variates changed."""
+        return has_equal_probabilities(federation)
+
+
+@stored("scaffold-with-optimisers", "x lr epochs batch_size mean_steps divisor mu c t")
+class ScaffoldWithOptimisers(ScaffoldRule):
+    """An optimiser's move does not tell the gradients behind it, so clients send both."""
+
+    def _is_implied(self, federation: Federation) -> bool:
+        return False
 
 
 class Scaffold(LocalStrategy):
@@ -62,5 +80,6 @@ class Scaffold(LocalStrategy):
     _reach = 20.0  # Long local runs make the control variates oscillate.
     _decay = 0.5
 
-    def _rule(self, **fields: Any) -> ScaffoldRule:
-        return ScaffoldRule(**fields, c=np.zeros(()), t=np.zeros(()))
+    def _rule(self, x0: Array, found: Findings) -> ScaffoldRule:
+        kind = ScaffoldWithOptimisers if found.optimised else ScaffoldRule
+        return kind(x=x0, **found.plan(), c=np.zeros(()), t=np.zeros(()))

@@ -1,10 +1,12 @@
 """What a method with local steps learns of the clients before its first round."""
 
 import math
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fedroot._errors import InputError
 from fedroot._types import Array
 from fedroot._wire import Sizes, Survey, WeighShares
 from fedroot.strategies._runtime import Federation
@@ -13,23 +15,78 @@ from fedroot.strategies._runtime import Federation
 MOST_STRETCH = 1.5
 # Multiples of the mean share at which the heaviest cohort is looked for.
 _THRESHOLDS = np.r_[0.0, 2.0 ** np.arange(-2, 8, 0.5)]
+_BATCH_SIZE = 32
 
 
 class Findings(NamedTuple):
     lr: float
+    epochs: int
+    batch_size: int
     mean_steps: float
     divisor: float  # Of a cohort's weighted sum of moves.
+    estimated: bool  # Whether the survey chose lr.
+    optimised: bool  # Whether some client steps with an optimiser of its own.
+    adaptive: bool  # Whether that is one like Adam, whose steps do not grow with the gradient.
+
+    def plan(self) -> dict[str, Any]:
+        """The fields that a rule keeps."""
+        kept = ("lr", "epochs", "batch_size", "mean_steps", "divisor")
+        return {name: getattr(self, name) for name in kept}
 
 
 def survey(
-    x0: Array, federation: Federation, lr: float | None, epochs: int, batch_size: int, reach: float
+    x0: Array,
+    federation: Federation,
+    lr: float | None,
+    epochs: int,
+    batch_size: int | None,
+    reach: float,
 ) -> Findings:
-    """Without an `lr`, choose one with lr·K·L ≤ reach, for K steps a round."""
-    x = x0 if lr is None else None
-    sizes = federation.total(Survey(epochs=epochs, batch_size=batch_size, x=x))
-    mean_steps = sizes.steps / federation.n
-    lr = lr or _first_step(sizes, mean_steps, reach, federation.traits.symmetric)
-    return Findings(lr, mean_steps, _divisor(sizes, epochs, batch_size, federation))
+    """Settle what the strategy leaves open, by the clients' optimiser and DataLoaders if any.
+
+    Failing that, lr is chosen with lr·K·L ≤ reach, for K steps a round.
+    """
+    x, n, size = x0 if lr is None else None, federation.n, batch_size or _BATCH_SIZE
+    sizes = federation.total(Survey(epochs=epochs, batch_size=size, x=x))
+    loaders = sizes.loaders, sizes.batch_size, sizes.squared_batch_size
+    if (own := _settled("batch_size", batch_size, "DataLoaders", n, *loaders)) and own != size:
+        size = round(own)
+        sizes = federation.total(Survey(epochs=epochs, batch_size=size, x=x))
+    lr = _settled("lr", lr, "optimisers", n, sizes.lrs, sizes.lr, sizes.squared_lr)
+    if sizes.irregular and federation.has_resolvent:
+        raise InputError(
+            "The resolvent of T must match the length of the local steps, and with this optimiser "
+            "that is not known. Use plain steps, or AcFedDR or FedDR, which take both."
+        )
+    mean_steps = sizes.steps / n
+    return Findings(
+        lr or _first_step(sizes, mean_steps, reach, federation.traits.symmetric),
+        epochs,
+        size,
+        mean_steps,
+        _divisor(sizes, epochs, size, federation),
+        estimated=lr is None,
+        optimised=bool(sizes.optimisers),
+        adaptive=bool(sizes.adaptive),
+    )
+
+
+def _settled(
+    name: str, given: float | None, holders: str, n: int, count: Any, total: Any, squares: Any
+) -> float | None:
+    """The strategy's value, or else the one that all clients have, from its sums."""
+    if not count:
+        return given
+    mean = float(f"{total / count:.12g}")
+    alike = math.isclose(squares / count, mean**2, rel_tol=1e-9)
+    if given is None and not (alike and count == n):
+        raise InputError(
+            f"The clients' {holders} do not all have the same {name}. Give the strategy one."
+        )
+    if given is not None and not (alike and math.isclose(given, mean)):
+        message = f"The strategy's {name}, {given:g}, takes the place of the {holders}' own."
+        warnings.warn(f"{message} Leave it out to use theirs.", stacklevel=1)
+    return given or mean
 
 
 def has_equal_probabilities(federation: Federation) -> bool:

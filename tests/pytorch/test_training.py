@@ -133,3 +133,32 @@ def test_the_example_reads_mnist_packed_or_not(monkeypatch, tmp_path, real_data)
         (tmp_path / path.name).symlink_to(path)
     names = example(monkeypatch, tmp_path, "--rounds", 2, "--strategies", "fedavg", "--even")
     assert names["X"].shape == (10_000, 784) and names["accuracies"]["fedavg"] > 0.75
+
+
+def test_evaluate_and_a_callback_get_the_buffers_of_their_round():
+    module, datasets = noisy_network(), [rows(), rows(30)]
+    operators, strategy = loss_operators(module, CE, datasets), FedAvg(lr=0.1, fraction_train=1)
+    scratch, kept = copy.deepcopy(module), []
+
+    def evaluate(x):
+        load(scratch, x)
+        return {"variance": scratch[1].running_var[0]}
+
+    hooks = {"evaluate": evaluate, "callback": lambda row, x: kept.append(x.copy())}
+    watched = run(operators, module, strategy, 3, score_every=1, **hooks)
+    for k in 1, 2, 3:
+        alone = run(operators, module, strategy, k)
+        assert watched.history[k]["variance"] == pytest.approx(alone.buffers["1.running_var"][0])
+        assert_allclose(kept[k].buffers["1.running_mean"], alone.buffers["1.running_mean"])
+    assert watched.history[-1]["bytes_up"] == alone.history[-1]["bytes_up"]
+    assert type(2 * kept[0]) is np.ndarray
+
+
+def test_buffers_that_nobody_reads_are_not_computed():
+    def G(x):
+        return x
+
+    G.buffers = lambda x: asked.append(x) or {"mean": x}
+    asked = []
+    solve([G], [1.0], FedAvg(lr=0.1), rounds=3, engine="local", callback=lambda row, x: x.sum())
+    assert len(asked) == 1  # For the result.

@@ -12,6 +12,17 @@ class Sizes(Reply):
     largest_weight: Largest
     lipschitz: Largest
     batch_lipschitz: Largest
+    # The rest is only for networks. These count the clients that have an optimiser of their own,
+    optimisers: int | None = None
+    irregular: int | None = None  # that take no plain steps of a known length with it,
+    adaptive: int | None = None  # and whose steps do not even grow with the gradient.
+    # How many clients have a learning rate or a DataLoader, with the values and their squares.
+    lrs: int | None = None
+    lr: float | None = None
+    squared_lr: float | None = None
+    loaders: int | None = None
+    batch_size: int | None = None
+    squared_batch_size: int | None = None
 
 
 class Survey(Query[Sizes]):
@@ -64,7 +75,7 @@ class ScaffoldSetup(Request[ControlVariate]):
 
 class ScaffoldMove(Move):
     weight: float
-    # weight_i·(y − x)/h_i. With equal probabilities the server can work that out from dy.
+    # weight_i·(y − x)/h_i, or what stands for it. None if the server can work it out from dy.
     velocity: Array | None
 
 
@@ -72,7 +83,7 @@ class ScaffoldStep(LocalSteps, Request[ScaffoldMove]):
     _stateful = True
 
     c: Array
-    equal_probabilities: bool
+    implied: bool  # Whether dy implies the velocity.
 
     def shapes(self, dimension: int) -> dict[str, tuple[int, ...]]:
-        return {"velocity": (0,)} if self.equal_probabilities else {}
+        return {"velocity": (0,)} if self.implied else {}

@@ -57,6 +57,11 @@ class Form:
     shortcuts: dict[Site, Shortcut] = field(default_factory=dict)
     additive: bool = True
 
+    @property
+    def is_sum(self) -> bool:
+        """Whether the loss grows with the number of rows."""
+        return self.summed or bool(self.sums)
+
 
 def sample(model: Model, clients: Sequence[Rows], random: np.random.Generator) -> Rows:
     """Some rows of these clients, fetched once, since a data set may augment them at random."""

@@ -149,12 +149,14 @@ class Pool:
     counts: what each reduction would divide by in that batch, where rows alone do not tell.
     sums: the reductions that add up over rows and are never divided.
     summed: whether the whole loss is such a sum.
+    clients: how many hold the rows.
     """
 
     rows: int
     counts: Mapping[Site, float] = field(default_factory=dict)
     sums: frozenset[Site] = frozenset()
     summed: bool = False
+    clients: int = 1
 
     def estimate(self, loss: Callable[[], Tensor], rows: int) -> Tensor:
         """The pool's loss as a batch of so many rows estimates it, without bias."""

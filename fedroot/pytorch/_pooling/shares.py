@@ -1,7 +1,7 @@
 """What each client's rows count for in the pooled loss."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -70,14 +70,14 @@ def shares(form: Form, tallies: Sequence[Tally], weights: Sequence[float] | None
     return [Share(pool, factor, weight) for factor, weight in pairs]
 
 
-def _pooled(form: Form, tallies: Iterable[Tally]) -> Pool:
+def _pooled(form: Form, tallies: Sequence[Tally]) -> Pool:
     rows, even = 0, True
     counts: dict[Site, float] = defaultdict(float)
     for one in tallies:
         rows, even = rows + one.rows, even and one.even
         for site, count in one.counts.items():
             counts[site] += count
-    return Pool(rows, {} if even else dict(counts), form.sums, form.summed)
+    return Pool(rows, {} if even else dict(counts), form.sums, form.summed, len(tallies))
 
 
 def _weights(pool: Pool, tallies: Sequence[Tally], by_rows: list[float]) -> list[float]:
