@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fedroot._errors import InputError
-from fedroot._wire import roster_fingerprint
+from fedroot._wire import mask_groups, roster_fingerprint
 from fedroot.data import DataSpec
 
 # These may change when a run is resumed, and change nothing about what a reply holds.
@@ -34,8 +34,12 @@ class Plan:
     @classmethod
     def from_text(cls, text: str) -> "Plan":
         try:
-            return cls(**json.loads(text))
-        except (TypeError, ValueError):
+            plan = cls(**json.loads(text))
+            plan.in_words()  # A plan that the operator could not be shown is not filed either.
+            return plan
+        except InputError:
+            raise
+        except (TypeError, ValueError, KeyError, AttributeError):
             raise InputError("It cannot read the plan of the run.") from None
 
     @property
@@ -47,8 +51,11 @@ class Plan:
         options = {key: value for key, value in self.options.items() if key not in _PACE}
         return json.dumps(vars(self) | {"options": options}, sort_keys=True)
 
-    def in_words(self) -> dict[str, str]:
-        """Headings and sentences. The server's text is quoted, so it cannot pass for ours."""
+    def in_words(self, before: dict[str, str] | None = None) -> dict[str, str]:
+        """Headings and sentences, given the roster that was approved `before`.
+
+        The server's text is quoted, so it cannot pass for ours.
+        """
         data, options = self.options["data"], self.options
         lines = {"Data set": repr(self.dataset)} if self.dataset else {}
         for key, heading in _DATA_OPTIONS.items():
@@ -60,8 +67,23 @@ class Plan:
         return lines | {
             "Method": f"{options['strategy']!r}, for up to {options['rounds']!r} rounds",
             "Sites": ", ".join(map(repr, sorted(self.roster))),
+            **_changes(before or self.roster, self.roster),
+            **({"Groups": self._groups()} if self.masked else {}),
             "Roster fingerprint": roster_fingerprint(self.roster),
             "The server sees": "sums over groups of three or more sites, and no site's own numbers"
             if self.masked
             else "this site's own counts, means, gradients and Hessians, unmasked",
         }
+
+    def _groups(self) -> str:
+        names = sorted(self.roster)
+        return "; ".join(" + ".join(repr(names[i]) for i in g) for g in mask_groups(len(names)))
+
+
+def _changes(before: dict[str, str], now: dict[str, str]) -> dict[str, str]:
+    changes = {
+        "New sites": now.keys() - before.keys(),
+        "No longer there": before.keys() - now.keys(),
+        "With a new key": {name for name in now if before.get(name, now[name]) != now[name]},
+    }
+    return {kind: ", ".join(map(repr, sorted(names))) for kind, names in changes.items() if names}

@@ -50,7 +50,7 @@ class Site:
         except InputError as error:
             reply = self._refusal(error)
         try:
-            masked = is_masked(request) and "fault" not in reply
+            masked = MASK in request and "fault" not in reply
             audit.record(self.folder, run, round_name, request, reply, masked)
         except InputError as error:  # What cannot be logged does not leave.
             reply = self._refusal(error)

@@ -11,7 +11,7 @@ import typer
 
 from fedroot import _models
 from fedroot._algorithms import ALGORITHMS
-from fedroot._cli import deploy_runs, flags
+from fedroot._cli import deploy_runs, deploy_site, flags
 from fedroot._cli import deploy_setup as setup
 from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, progress, say
 from fedroot._errors import InputError
@@ -78,6 +78,8 @@ def register(app: typer.Typer) -> None:
         deploy.command()(command)
     for key_command in (setup.keygen, setup.admit, setup.add_site, setup.remove_site):
         deploy.command(rich_help_panel="Sites and keys")(key_command)
+    for own in (deploy_site.policy, deploy_site.preview, deploy_site.approve, deploy_site.audit):
+        deploy.command(rich_help_panel="At a site")(flags.with_groups(own))
     app.add_typer(deploy, name="deploy")
 
 

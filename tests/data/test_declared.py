@@ -217,7 +217,10 @@ def test_a_column_that_one_site_withholds(tmp_path):
     assert "Okafor" not in json.dumps(summaries["a"])
     preparation = agree(summaries, spec)
     assert preparation.features == ["pulse", "ward=a", "ward=b"]
-    assert preparation.warnings == ["Left out column 'who', which a.csv (site 'a') withholds."]
+    assert preparation.warnings == [
+        "Left out column 'who', which a.csv (site 'a') withholds. The answer differs from a pooled "
+        "fit that has it."
+    ]
     with pytest.raises(InputError, match="no column 'who'"):
         agree({"b": summaries["b"]}, spec).apply(withhold(rows, ["who"]), "")
     with pytest.raises(InputError, match="withholds 'y', which is the target"):

@@ -3,111 +3,19 @@
 import copy
 import math
 import shutil
-import uuid
-from dataclasses import asdict, replace
-from types import SimpleNamespace
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from flwr.app import Context, Error, Message, RecordDict
-from sklearn.linear_model import LogisticRegression
 
-from fedroot import __version__
 from fedroot._algorithms import ALGORITHMS
 from fedroot._wire.records import decode, encode
 from fedroot._wire.single_record import LARGEST, unwrap, wrap
-from fedroot.clients._site import app as _site
 from fedroot.clients._site import store as _site_store
-from fedroot.data import DataSpec, load
-from fedroot.server._deploy import delivery, sites
-from fedroot.server._deploy.app import carry_out
 from fedroot.server._deploy.job import Order
-from fedroot.server._deploy.spool import Spool
-from fedroot.server._jobs.options import RunOptions
 from tests.conftest import ROOT
-from tests.deploy.helpers import history, record, simulate, solution, write_sites
-
-
-class Network:
-    """Enough of a Grid. Like a real site, the ClientApp remembers nothing between messages."""
-
-    def __init__(self, root):
-        self.root, self.out = root, root / "out"
-        self.files = write_sites(root / "data", {"a": 40, "b": 70, "c c": 55})
-        self.nodes = dict(zip((907, 31, 412), self.files, strict=True))
-        self.away, self.version, self.mail, self.sent = set(), __version__, {}, []
-        self.before = self.after = lambda name, verb, round_number: None
-
-    def get_nodes(self):
-        nodes = self.nodes.items()
-        return [
-            SimpleNamespace(node_id=i, name=name, last_activated_at="")
-            for i, name in nodes
-            if name not in self.away
-        ]
-
-    def push_messages(self, messages):
-        receipts = [uuid.uuid4().hex for _ in messages]
-        for receipt, message in zip(receipts, messages, strict=True):
-            message.metadata.__dict__["_message_id"] = receipt
-            self.mail[receipt] = self.serve(message)
-        return receipts
-
-    def pull_messages(self, receipts):
-        return [reply for receipt in receipts if (reply := self.mail.pop(receipt, None))]
-
-    def serve(self, message):
-        node = message.metadata.dst_node_id
-        name = self.nodes[node]
-        event = name, decode(unwrap(message.content))["verb"], int(message.metadata.group_id)
-        if self.before(*event) == "crash":
-            return Message(Error(2, "No module named 'torch'"), reply_to=message)
-        if name in self.away:
-            return None
-        config = {"folder": str(self.root / name), "data": str(self.files[name])}
-        context = Context(1, node, config, RecordDict(), {"id": self.id, "version": self.version})
-        reply = _site.app(message, context)
-        self.sent.append((*event, decode(unwrap(reply.content))))
-        return None if self.after(*event) == "lose" else reply
-
-    def options(self, strategy="acfeddr", data=(), **more):
-        spec = DataSpec(str(self.root / "data"), target="ill", **dict(data))
-        usual = {"fraction": 1.0, "rounds": 6, "score_every": 2, "timeout": 0.01, "l2": 0.1}
-        return RunOptions(spec, strategy, engine="local", **usual | more)
-
-    def run(self, options, **more):
-        self.order = Order(str(self.out), options, sorted(self.files), patience=30, **more)
-        return self.carry_out(self.order)
-
-    def resume(self, without=(), **changes):
-        names = [name for name in self.order.sites if name not in without]
-        options = replace(self.order.options, **changes)
-        left_out = [*self.order.left_out, *without]
-        self.order = replace(self.order, options=options, sites=names, left_out=left_out)
-        return self.carry_out(replace(self.order, resume=True))
-
-    def carry_out(self, order):
-        self.id, self.spool = order.id, Spool.create(self.root / "flower", asdict(order))
-        carry_out(self, self.spool, self.root)
-        events = self.spool.receive()
-        self.remarks = "\n".join(event.get("remark", "") for event in events)
-        return events[-1]["status"], events[-1]["message"]
-
-
-@pytest.fixture
-def net(tmp_path, monkeypatch):
-    monkeypatch.setattr(delivery, "POLL_SECONDS", (0, 0))
-    monkeypatch.setattr(sites, "RETRY_SECONDS", 0)
-    monkeypatch.setattr("os.fsync", lambda descriptor: None)
-    return Network(tmp_path)
-
-
-def pooled_root(net, names):
-    """scikit-learn's answer on those sites' rows, prepared as all sites agreed."""
-    shards = [s for s in load(net.options().data).shards if s.name in names]
-    X, y = np.vstack([s.X for s in shards]), np.concatenate([s.y for s in shards])
-    fit = LogisticRegression(C=1 / (0.1 * len(y)), solver="newton-cholesky", tol=1e-14).fit(X, y)
-    return np.append(fit.coef_, fit.intercept_)
+from tests.deploy.helpers import history, record, simulate, solution
+from tests.deploy.network import pooled_root
 
 
 def column(out, name):
@@ -195,6 +103,7 @@ def test_faults_leave_the_root_alone(net, strategy, fault):
             state.write_bytes(state.read_bytes()[:-9])
         elif fault == "wiped disk":
             shutil.rmtree(net.root / "b")
+        net.restart()
         return "lose" if fault == "lost replies" else None
 
     net.after = strike

@@ -29,7 +29,8 @@ _REASONS = {
     "dates": "it holds dates. To use them, give a number such as days since a start",
     "units": "its numbers have a unit after them. To use it, take the unit out of the cells",
     "free": "its values hardly repeat, so it looks like an identifier or free text",
-    "unnamed": "its values are too rare at each site to be named",
+    "unnamed": "no site has enough rows of any one value to name it. So the answer differs from "
+    "a pooled fit that has the column",
 }
 
 

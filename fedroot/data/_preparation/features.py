@@ -158,7 +158,8 @@ def agree_on_table(
         if numeric and j not in suspects:
             magnitudes[name] = Magnitude.of_sums(*logs[:, j].tolist())
     warnings += [
-        f"Left out column {quote(name)}, which {site} withholds."
+        f"Left out column {quote(name)}, which {site} withholds. "
+        "The answer differs from a pooled fit that has it."
         for name, site in {n: s for s, part in parts.items() for n in part["withheld"]}.items()
     ]
     warnings += [

@@ -21,13 +21,13 @@ from fedroot.data._preparation.index_base import index_use
 from fedroot.data._preparation.labels import summarise_target
 from fedroot.data._preparation.magnitudes import log_sums
 from fedroot.data._rows import Rows
-from fedroot.data._text import fold, quote
+from fedroot.data._text import fold, listing, quote
 
 FORMAT = 2
 Summary = Mapping[str, Any]
 # Quoted text, which is kept, or else a number or a list of them, perhaps with a noun after it.
 _NUMBERS = re.compile(
-    r"""('[^']*'|"[^"]*")|(?<![\w.-])\d[\d,]*(?:, \d+)*(?: and [\d,]+ more)?(?![\w-]|\.\w)"""
+    r"""('[^']*'|"[^"]*")|(?<![\w.+-])\d+(?:, ?\d+)*(?: and [\d,]+ more)?(?![\w-]|\.\w)"""
     r"(?: (row|cell|line|value|number|word)s?\b)?"
 )
 
@@ -64,6 +64,15 @@ def summarise(
         ]
         features["withheld"] = sorted(set(everything) - set(rows.names))
 
+    warnings = list(rows.source.warnings)
+    if rows.names is not None and least > 1:
+        filled = (~np.isnan(rows.numbers)).sum(axis=0)
+        if scarce := [rows.names[j] for j in np.flatnonzero((filled > 0) & (filled < least))]:
+            warnings.append(
+                f"{path} has too few numbers in {listing(scarce)} to tell their mean. The means "
+                "leave them out, so the answer differs from the pooled one."
+            )
+
     def remarks(lines: list[str]) -> list[str]:
         return [line.replace(path, file) for line in lines] if discreet else lines
 
@@ -79,7 +88,7 @@ def summarise(
         | _target(rows, least),
         "features": features,
         "notes": remarks(rows.source.notes),
-        "warnings": remarks(rows.source.warnings),
+        "warnings": remarks(warnings),
     }
 
 
