@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fedroot.clients._adaptation import GapTally, RestartClient, StepControlClient
+from fedroot.clients._adaptation import GapTally, MetricClient, RestartClient, StepControlClient
 from fedroot.clients._probes import Queries
 from fedroot.clients._runtime import Client, Responder
 from fedroot.clients.acfeddr import AcFedDRClient
@@ -19,6 +19,7 @@ BUILT_IN: tuple[type[Client], ...] = (
     FedDRClient,
     RestartClient,
     GapTally,
+    MetricClient,
     NewtonClient,
     FedAvgClient,
     ScaffoldClient,

@@ -20,8 +20,8 @@ import numpy as np
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import AcFedDRChange, AcFedDRSetup, AcFedDRShare, AcFedDRStep
-from fedroot.strategies._adaptation import SplittingParameters
-from fedroot.strategies._runtime import Federation, Rule
+from fedroot.strategies._adaptation import MetricChoice, MetricOption, SplittingParameters
+from fedroot.strategies._runtime import Federation, Rule, Traits
 from fedroot.strategies.base import Options, Strategy
 
 
@@ -101,12 +101,21 @@ class AcFedDR(Strategy):
         omega: float | None = None,
         r: float | None = None,
         preset: str = "adaptive",
+        metric: MetricOption = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
         self._given = SplittingParameters(preset, beta=beta, omega=omega, r=r)
+        self._metric = MetricChoice(metric, by_default=preset == "adaptive" and not (beta or omega))
+
+    def check(self, traits: Traits, dimension: int) -> None:
+        super().check(traits, dimension)
+        self._metric.check(traits)
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
+        return self._metric.around(self._begin, x0, federation)
+
+    def _begin(self, x0: Array, federation: Federation) -> Rule:
         def plain(**parameters: Any) -> Rule:
             zero = np.zeros_like(x0)
             return AcFedDRRule(**parameters, z_bar=x0, w_bar=zero, u_hat=x0, u_hat_before=x0)

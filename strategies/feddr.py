@@ -12,8 +12,8 @@ from typing import Any, Unpack
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import FedDRChange, FedDRSetup, FedDRShare, FedDRStep
-from fedroot.strategies._adaptation import SplittingParameters
-from fedroot.strategies._runtime import Federation, Rule
+from fedroot.strategies._adaptation import MetricChoice, MetricOption, SplittingParameters
+from fedroot.strategies._runtime import Federation, Rule, Traits
 from fedroot.strategies.base import Options, Strategy
 
 
@@ -67,10 +67,19 @@ class FedDR(Strategy):
         beta: float | None = None,
         omega: float | None = None,
         preset: str = "adaptive",
+        metric: MetricOption = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
         self._given = SplittingParameters(preset, beta=beta, omega=omega)
+        self._metric = MetricChoice(metric, by_default=preset == "adaptive" and not (beta or omega))
+
+    def check(self, traits: Traits, dimension: int) -> None:
+        super().check(traits, dimension)
+        self._metric.check(traits)
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
+        return self._metric.around(self._begin, x0, federation)
+
+    def _begin(self, x0: Array, federation: Federation) -> Rule:
         return self._given.complete(partial(FedDRRule, u_bar=x0, u_hat=x0), x0, federation)

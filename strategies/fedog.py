@@ -15,8 +15,14 @@ from fedroot import _checks
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import FedOGChange, FedOGSetup, FedOGShare, FedOGStep
-from fedroot.strategies._adaptation import StepControl, check_preset, first_fedog_parameters
-from fedroot.strategies._runtime import Federation, Rule
+from fedroot.strategies._adaptation import (
+    MetricChoice,
+    MetricOption,
+    StepControl,
+    check_preset,
+    first_fedog_parameters,
+)
+from fedroot.strategies._runtime import Federation, Rule, Traits
 from fedroot.strategies.base import Options, Strategy
 
 
@@ -78,6 +84,7 @@ class FedOG(Strategy):
         eta: float | None = None,
         gamma: float | None = None,
         preset: str = "adaptive",
+        metric: MetricOption = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
@@ -85,9 +92,17 @@ class FedOG(Strategy):
         self._eta = _checks.optional("eta", eta, above=0)
         self._gamma = _checks.optional("gamma", gamma, least=0, most=1)
         self._theory = check_preset(preset) == "theory"
+        self._metric = MetricChoice(metric, by_default=not (self._theory or lam))
         self.step_parameter = "lam" if lam is not None and eta is None else "eta"
 
+    def check(self, traits: Traits, dimension: int) -> None:
+        super().check(traits, dimension)
+        self._metric.check(traits)
+
     def begin(self, x0: Array, federation: Federation) -> Rule:
+        return self._metric.around(self._begin, x0, federation)
+
+    def _begin(self, x0: Array, federation: Federation) -> Rule:
         given = self._lam, self._eta, self._gamma
         lam, eta, gamma = first_fedog_parameters(*given, self._theory, x0, federation)
         rule = FedOGRule(lam=lam, eta=eta, gamma=gamma, u_bar=x0, u_hat=x0, u_hat_before=x0)

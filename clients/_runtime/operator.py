@@ -9,6 +9,7 @@ import numpy as np
 
 from fedroot._errors import NotFiniteError, OperatorError
 from fedroot._types import Array, Indexes, Operator, Payload
+from fedroot.problems import Columns, columns_of
 
 # For an operator that has only a resolvent J, (x − J(x, t))/t at this t stands in for a value.
 _SHORT_STEP = 1e-6
@@ -53,7 +54,8 @@ class CheckedOperator:
 
     def traits(self) -> Payload:
         """What the server needs to know to accept or choose a strategy."""
-        monotone = getattr(self.operator, "monotone", None)
+        monotone, columns = getattr(self.operator, "monotone", None), self.columns()
+        outputs = columns.outputs if columns else 0
         return {
             "resolvent": self.has("resolvent"),
             "jacobian": self.has("jacobian"),
@@ -67,7 +69,18 @@ class CheckedOperator:
             "nonmonotone": monotone is not None and not monotone,
             "rows": self.rows,
             "dtypes": {name: int(name == self.dtype.name) for name in ("float32", "float64")},
+            "outputs": outputs,
+            "squared_outputs": outputs**2,
+            "bias": bool(columns and columns.bias),
         }
+
+    def columns(self) -> Columns | None:
+        """The sums over a linear model's columns, or None for any other operator."""
+        return columns_of(self.operator)
+
+    def standing_for(self, operator: Operator) -> "CheckedOperator":
+        """Another operator, on flat vectors, which leaves its hints where this one does."""
+        return CheckedOperator(operator, memory=self._memory)
 
     def knowing(self, x: Array, value: Array) -> Self:
         """This operator, but without a second call for the very array x, whose value is known."""

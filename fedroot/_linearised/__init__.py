@@ -3,5 +3,6 @@
 from fedroot._linearised import matrices
 from fedroot._linearised.inclusion import AffineInclusion, Root
 from fedroot._linearised.matrices import packed_size
+from fedroot._linearised.metric import Metric, Reach
 from fedroot._linearised.resolvent import coupled_coordinates
 from fedroot._linearised.search import crossing

@@ -6,6 +6,7 @@ and a Jacobian where they exist, which lets every strategy use them at full spee
 
 from fedroot.problems._checks import numbers
 from fedroot.problems._games import Affine, QuadraticGame
+from fedroot.problems._linear.columns import Columns, columns_of
 from fedroot.problems._linear.federate import federate
 from fedroot.problems._linear.losses import LogisticLoss, SquaredLoss, sigmoid
 from fedroot.problems._linear.models import SVM, LeastSquares, Logistic, Softmax

@@ -25,6 +25,7 @@ def upgrade(checkpoint: Payload, given: Payload) -> Payload:
         rule = _part("certified", rule=rule, tally=1, reported=0, unit=first if known else None)
         value = math.sqrt(latest / (first or 1.0)) if known else 1.0
         rule |= {"value": value, "opening": 0.0, "latest": 0.0, "dropped": 0.0}
+    traits |= {"outputs": 0, "bias": False}  # Its methods did not ask for a linear model's shape.
     driver.update(rule=rule, traits=_part("traits", **traits), rounds_largest=False)
     return checkpoint
 

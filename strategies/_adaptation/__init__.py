@@ -1,6 +1,12 @@
 """How parameters that a user leaves out are chosen, and the wrappers that adapt them in a run."""
 
 from fedroot.strategies._adaptation.decay import Decay
+from fedroot.strategies._adaptation.metric import (
+    MetricChoice,
+    MetricOption,
+    in_metric,
+    shared_metric,
+)
 from fedroot.strategies._adaptation.presets import check_preset
 from fedroot.strategies._adaptation.splitting_parameters import SplittingParameters
 from fedroot.strategies._adaptation.step_control import StepControl, first_fedog_parameters

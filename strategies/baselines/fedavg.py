@@ -6,8 +6,8 @@ from fedroot import _checks, _local_steps
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import LocalSteps, Move
-from fedroot.strategies._adaptation import Decay
-from fedroot.strategies._runtime import Federation, Rule
+from fedroot.strategies._adaptation import Decay, MetricChoice, MetricOption
+from fedroot.strategies._runtime import Federation, Rule, Traits
 from fedroot.strategies.base import Options, Strategy
 from fedroot.strategies.baselines.survey import MOST_STRETCH, Findings, survey
 
@@ -68,6 +68,7 @@ class LocalStrategy(Strategy):
         lr: float | None = None,
         epochs: int = 5,
         batch_size: int | None = None,
+        metric: MetricOption = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
@@ -76,8 +77,16 @@ class LocalStrategy(Strategy):
         self._batch_size = batch_size
         if batch_size is not None:
             self._batch_size = _checks.whole("batch_size", batch_size, least=1)
+        self._metric = MetricChoice(metric, by_default=False)
+
+    def check(self, traits: Traits, dimension: int) -> None:
+        super().check(traits, dimension)
+        self._metric.check(traits)
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
+        return self._metric.around(self._begin, x0, federation)
+
+    def _begin(self, x0: Array, federation: Federation) -> Rule:
         found = survey(x0, federation, self._lr, self._epochs, self._batch_size, self._reach)
         rule = self._rule(x0, found)
         return Decay(rule=rule, first_lr=rule.lr, speed=self._decay) if found.estimated else rule

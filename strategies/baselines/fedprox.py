@@ -5,6 +5,7 @@ from typing import Unpack
 from fedroot import _checks
 from fedroot._errors import InputError
 from fedroot._types import Array
+from fedroot.strategies._adaptation import MetricOption
 from fedroot.strategies.base import Options
 from fedroot.strategies.baselines.fedavg import FedAvgRule, LocalStrategy
 from fedroot.strategies.baselines.survey import Findings
@@ -28,9 +29,10 @@ class FedProx(LocalStrategy):
         mu: float | None = None,
         epochs: int = 5,
         batch_size: int | None = None,
+        metric: MetricOption = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(lr=lr, epochs=epochs, batch_size=batch_size, **options)
+        super().__init__(lr=lr, epochs=epochs, batch_size=batch_size, metric=metric, **options)
         self._mu = _checks.optional("mu", mu, least=0)
         if self._lr and self._mu and self._lr * self._mu > 1:
             raise InputError(

@@ -39,6 +39,7 @@ from fedroot._wire.messages.fedog import (
     ValueSetup,
     ValueShare,
 )
+from fedroot._wire.messages.metric import MeasureColumns, MetricSetup, MetricStep, Moments
 from fedroot._wire.messages.newton import (
     AffineModel,
     ModelChange,

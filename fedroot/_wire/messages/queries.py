@@ -17,6 +17,9 @@ class TraitCounts(Reply):
     nonmonotone: int
     set_valued: int
     rows: int
+    outputs: int
+    squared_outputs: int  # Their sum shows whether all clients have as many outputs.
+    bias: int
     dtypes: dict[str, int]
 
 

@@ -94,15 +94,20 @@ class LinearOperator:
         center, start = self._weights(v), self._weights(start)
         return self._resolve(self._loss, center, step, start, memory).ravel()
 
+    def _subspace(self, step: float) -> tuple[Any, Array]:
+        """The unknowns that the rows can see, and how stiffly a resolvent holds each."""
+        space = self._cache.fetch("subspace", lambda: Subspace(self._design, self._bias))
+        ridge = self._ridge(np.ones(space.design.columns))
+        return space, (1 / step + ridge) * self.rows / self.weight
+
     def _resolve(
         self, loss: Total, center: Array, step: float, start: Array, memory: Payload
     ) -> Array:
         if step == 0 or not np.isfinite(center).all():
             return center.copy()
         center = center / (1 + step * self._ridge(np.ones(self._design.columns)))
-        space = self._cache.fetch("subspace", lambda: Subspace(self._design, self._bias))
+        space, m = self._subspace(step)
         design, target = space.design, space.restrict(center)
-        m = (1 / step + self._ridge(np.ones(design.columns))) * self.rows / self.weight
         systems = Systems(design, memory)
         with np.errstate(all="ignore"):
             x, done = minimum(systems, loss, m, target, space.restrict(start))

@@ -3,10 +3,16 @@
 import numpy as np
 
 from fedroot._types import Array
-from fedroot.problems._rows import Design, SparseDesign
+from fedroot.problems._rows import Design
 
 # The most entries in the basis of a client's rows.
 _LARGEST_BASIS = 2**22
+
+
+def spans_rows(design: Design, features: int) -> bool:
+    """Whether a basis of the rows is worth making, if they use so many features."""
+    limit = min(_LARGEST_BASIS, 10 * getattr(design.A, "nnz", _LARGEST_BASIS))
+    return 2 * design.rows <= features and design.rows * features <= limit
 
 
 class Subspace:
@@ -24,10 +30,7 @@ class Subspace:
         whole = len(self.columns) == design.columns
         A = design.A if whole else design.A[:, self.columns]
         rows, features = design.rows, len(self.columns) - bias
-        limit = _LARGEST_BASIS
-        if isinstance(design, SparseDesign):
-            limit = min(limit, 10 * A.nnz)
-        if 2 * rows <= features and rows * features <= limit:
+        if spans_rows(design, features):
             X = (A if isinstance(A, np.ndarray) else A.toarray())[:, :features]
             # Largest features first, or Householder's QR loses the small ones.
             order = np.argsort(-np.abs(X).max(axis=0), kind="stable")

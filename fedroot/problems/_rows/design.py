@@ -102,12 +102,16 @@ class Design:
     def used_columns(self) -> Indexes:
         return np.flatnonzero(self.A.any(axis=0))
 
+    def _row_products(self) -> Array:
+        """A Aᵀ, dense."""
+        products = self.A @ self.A.T
+        return products if isinstance(products, np.ndarray) else products.toarray()
+
     def squared_norm(self) -> float:
         """An upper bound on ‖A‖², exact unless A is large both ways."""
         if min(self.A.shape) <= 500:
-            A = self.A
-            small = self.gram(np.ones(self.rows)) if self.rows >= self.columns else A @ A.T
-            small = small if isinstance(small, np.ndarray) else small.toarray()
+            tall = self.rows >= self.columns
+            small = self.gram(np.ones(self.rows)) if tall else self._row_products()
             return float(np.linalg.eigvalsh(small)[-1])
         from scipy.sparse.linalg import LinearOperator, eigsh
 

@@ -1,0 +1,151 @@
+"""A shared metric around any rule: the rule runs on z, where x = Pz centres and scales the columns.
+
+First-order methods are slow on a linear model mainly because its columns have large means and
+unequal sizes. One exchange of sums gives the pooled moments, and from those P. The rule inside
+and its client half are unchanged: they get PᵀG_i(Pz) for G_i, and T's resolvent in z for T's.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Literal, TypeAlias, cast
+
+import numpy as np
+
+from fedroot._errors import InputError
+from fedroot._linearised import Metric, Reach
+from fedroot._schema import stored
+from fedroot._types import Array
+from fedroot._wire import Describe, MeasureColumns, MetricSetup, MetricStep, Moments, WrappedReply
+from fedroot.messages import Request
+from fedroot.strategies._runtime import Federation, Rule, Traits, Wrapper
+
+MetricOption: TypeAlias = bool | Literal["auto"] | None
+Begin: TypeAlias = Callable[[Array, Federation], Rule]
+
+# A variance below this share of the mean square has lost too many digits, and is measured again.
+_LOST = 1e-6
+# A spread below this share of the mean is the rounding error of a constant column.
+_CONSTANT = 1e-14
+# A rare column sits with a few clients, whom its pooled variance would allow far too long a step.
+# At 0 the scales would be the standard deviations, and at 1 the sizes of the nonzero entries.
+_RARITY = 0.7
+_BIAS_STIFFNESS = 0.5
+
+
+class MetricChoice:
+    """What the user gave as `metric`. None means "auto" if `by_default`, and else False."""
+
+    def __init__(self, given: MetricOption, by_default: bool) -> None:
+        if not (given is None or isinstance(given, bool | np.bool_) or given == "auto"):
+            raise InputError(f"metric must be True, False or 'auto', not {given!r}.")
+        self._wanted = by_default if given is None else bool(given)
+        self._required = bool(given) and given != "auto"
+
+    def check(self, traits: Traits) -> None:
+        if self._required and not traits.outputs:
+            raise InputError(
+                "metric=True needs linear models, such as Logistic or LinearModel, whose columns "
+                "it centres and scales. These operators are of another kind. Leave it out, or give "
+                "metric='auto' to use it only where it applies."
+            )
+
+    def around(self, begin: Begin, x0: Array, federation: Federation) -> Rule:
+        return in_metric(begin, x0, federation) if self._wanted else begin(x0, federation)
+
+
+def in_metric(begin: Begin, x0: Array, federation: Federation) -> Rule:
+    """The rule that `begin` makes, in the shared metric if the operators are linear models."""
+    if not federation.traits.outputs:
+        return begin(x0, federation)
+    metric = shared_metric(federation)
+    return InMetric(rule=begin(metric.to_z(x0), _seen_in(metric, federation)), metric=metric)
+
+
+def shared_metric(federation: Federation) -> Metric:
+    """The metric from the pooled moments of the columns, fitted to T."""
+    traits, dimension = federation.traits, federation.dimension
+    reach = None
+    if federation.has_resolvent:
+        reach = Reach.of(federation.resolvent, dimension, traits.outputs)
+    centres = traits.bias and (reach is None or reach.free_bias)
+    about = np.zeros(dimension // traits.outputs)
+    total = federation.total(MeasureColumns(about=about))
+    offsets = _offsets(total, centres)
+    if (lost := total.second - total.weight * offsets**2 < _LOST * total.second).any():
+        about = lost * offsets
+        total = federation.total(MeasureColumns(about=about))
+        offsets = _offsets(total, centres)
+    metric = Metric(about + offsets, _scales(total, offsets, about + offsets, traits.bias))
+    return metric if reach is None else metric.fitted_to(reach)
+
+
+def _offsets(total: Moments, centres: bool) -> Array:
+    if not (centres and total.weight):
+        return np.zeros_like(total.first)
+    return np.append(total.first[:-1] / total.weight, 0.0)
+
+
+def _scales(total: Moments, offsets: Array, means: Array, bias: bool) -> Array:
+    """The root of each column's stiffness: its variance, raised if it is rare, plus the penalty."""
+    weight = total.weight or 1.0
+    variance = total.second / weight - offsets**2
+    variance[variance <= np.square(_CONSTANT * means)] = 0.0
+    # For a column of 0 and 1, this is one over the share of rows that have a 1.
+    absolute = np.where(total.absolute > 0, total.absolute, 1.0)
+    rarity = np.maximum(total.second / absolute * weight / absolute, 1.0)
+    stiffness = variance * rarity**_RARITY + total.ridge / weight
+    stiffness = np.where(stiffness > 0, stiffness, np.maximum(means**2, 1.0))
+    if bias:
+        stiffness[-1] = _BIAS_STIFFNESS
+    return np.sqrt(stiffness)
+
+
+@stored("in-metric", "rule metric")
+class InMetric(Wrapper):
+    """The rule inside works on z. The clients get the metric in the set-up, and keep it."""
+
+    metric: Metric
+
+    def setup(self, federation: Federation) -> MetricSetup:
+        # A rule without a set-up still needs one for the metric, so a harmless query fills it.
+        inner = self.rule.setup(_seen_in(self.metric, federation)) or Describe()
+        return MetricSetup(inner=inner, means=self.metric.means, scales=self.metric.scales)
+
+    def rebuild(self, total: WrappedReply, federation: Federation) -> None:
+        if not isinstance(total.inner, Describe._reply):
+            self.rule.rebuild(total.inner, _seen_in(self.metric, federation))
+
+    def request(self, federation: Federation) -> MetricStep:
+        return MetricStep(inner=self.rule.request(_seen_in(self.metric, federation)))
+
+    def update(self, total: WrappedReply, count: int, federation: Federation) -> None:
+        self.rule.update(total.inner, count, _seen_in(self.metric, federation))
+
+    def solution(self) -> Array:
+        return self.metric.to_x(self.rule.solution())
+
+    def parameters(self) -> dict[str, Any]:
+        return self.rule.parameters() | {"metric": True}
+
+
+def _seen_in(metric: Metric, federation: Federation) -> Federation:
+    return cast(Federation, _FederationInMetric(metric, federation))
+
+
+class _FederationInMetric:
+    """The federation as the rule inside sees it. Only its requests and T differ."""
+
+    def __init__(self, metric: Metric, federation: Federation) -> None:
+        self._metric, self._federation = metric, federation
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._federation, name)
+
+    def total(self, request: Request[Any]) -> Any:
+        wrapped = MetricSetup(inner=request, means=self._metric.means, scales=self._metric.scales)
+        return self._federation.total(wrapped).inner
+
+    @cached_property
+    def resolvent(self) -> Callable[[Array, float], Array]:
+        J_T, dimension = self._federation.resolvent, self._federation.dimension
+        return self._metric.resolvent(J_T, dimension) if self._federation.has_resolvent else J_T
