@@ -54,7 +54,7 @@ def held_out_scores(
     if not data.test:
         return None
     scores = _scores(model, solution, data.test)
-    clients = {shard.name for shard in data.shards}
+    clients = {size.name for size in data.sizes}
     scores["clients"] = {name: s for name, s in scores["clients"].items() if name in clients}
     return scores
 

@@ -112,6 +112,12 @@ class EngineFlags:
     ray_address: Annotated[
         str | None, _engine("Use an existing Ray cluster.", metavar="HOST:PORT")
     ] = None
+    client_cpus: Annotated[
+        float | None, _engine("The CPUs that Ray reserves for a client at work (default 1).")
+    ] = None
+    client_gpus: Annotated[
+        float | None, _engine("The GPUs that Ray reserves for a client at work, such as 0.25.")
+    ] = None
     dropout: Annotated[float, _engine("Lose this share of requests and of replies.")] = 0.0
     timeout: Annotated[float | None, _engine("Ignore replies later than so many seconds.")] = None
     min_replies: Annotated[int, _engine("A round with fewer replies changes nothing.")] = 1
@@ -186,6 +192,9 @@ def run_options(source: str, strategies: Sequence[str], *groups: Any) -> list["R
     values = _assign(flags.pop("assignments", None) or (), strategies)
     data = {key: flags.pop(key) for key in list(flags) if key in DataSpec.__dataclass_fields__}
     spec = DataSpec(source, **data)
+    reserved = {f"num_{kind}": flags.pop(f"client_{kind}", None) for kind in ("cpus", "gpus")}
+    if reserved := {key: amount for key, amount in reserved.items() if amount is not None}:
+        flags["client_resources"] = reserved
     if flags["rounds"] is None:
         flags |= {"rounds": RunOptions.rounds, "until_exact": flags["tol"] is None}
     return [

@@ -12,6 +12,7 @@ from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
     from fedroot.data._dataset import Dataset, read
+    from fedroot.data._folder import ClientFiles
     from fedroot.data._formats import at_hand, find_files, read_file
     from fedroot.data._loading import FederatedData, has_classes, load
     from fedroot.data._new_rows import known_labels, read_new

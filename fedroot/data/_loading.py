@@ -1,7 +1,7 @@
 """Reading, splitting and preparing a simulation's data, with the steps of a deployment."""
 
-import hashlib
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,16 +10,15 @@ import numpy as np
 from fedroot._errors import InputError
 from fedroot._models import target_of
 from fedroot._types import Indexes
+from fedroot.data._folder import ClientFiles, Prepared, Size, fingerprint, prepare_folder
 from fedroot.data._formats import default_test, find_files
 from fedroot.data._new_rows import known_labels, read_new
 from fedroot.data._partition import hold_out, named_partition
 from fedroot.data._preparation import MOST_INFERRED, Preparation, agree, summarise
-from fedroot.data._reading import labelled, read_training, split_off
+from fedroot.data._reading import labelled, read_training
 from fedroot.data._rows import Rows, Shard
 from fedroot.data._spec import DataSpec
 from fedroot.data._text import counted, fold, listing, merged_spellings
-
-Prepared = tuple[Preparation, list[Shard], list[Shard]]
 
 
 @dataclass(frozen=True)
@@ -27,19 +26,24 @@ class FederatedData:
     """Prepared clients, their held-out rows, and what was done to get there.
 
     `test` is empty, or has shards named as in `shards`, or one named "test" whose rows belong to
-    no client. `fingerprint` changes whenever a training row or its client does.
+    no client. `fingerprint` changes whenever a training row or its client does. Where `files` is
+    set, each look at a client's shard reads its file again, so prefer `sizes`.
     """
 
-    shards: list[Shard]
-    test: list[Shard]
+    shards: Sequence[Shard]
+    test: Sequence[Shard]
     preparation: Preparation
     notes: list[str]
     warnings: list[str]
     fingerprint: str
+    sizes: list[Size]
+    files: ClientFiles | None
 
 
-def load(spec: DataSpec) -> FederatedData:
+def load(spec: DataSpec, memory: float = math.inf) -> FederatedData:
     """Each client's prepared rows, and the held-out ones.
+
+    The rows of a folder of client files are kept only if they fit in `memory` bytes.
 
     >>> data = load(DataSpec("breast-cancer", clients=4))
     >>> data.preparation.problem, [len(shard.y) for shard in data.shards]
@@ -53,23 +57,25 @@ def load(spec: DataSpec) -> FederatedData:
         test = test or (str(files[min(files)]) if spec.test_fraction is None else None)
         files = {"": files[max(files)]}
     if _one_file_per_client(files, spec):
-        sites = {name: read_training(path, spec, one_site=True) for name, path in files.items()}
         if spec.site_column:
             notes.append("Each file is one client, so --site-column only leaves its column out.")
-        preparation, shards, held = _prepare_folder(sites, spec, notes, warnings)
+        _own_clients(files, spec, notes)
+        prepared = prepare_folder(files, spec, memory, warnings)
     else:
         rows = read_training(next(iter(files.values())), spec, one_site=False)
-        preparation, shards, held = _prepare_file(rows, spec, notes, warnings)
+        prepared = _prepare_file(rows, spec, notes, warnings)
+    preparation, shards, held, sizes, held_rows, digest, reader = prepared
     if spec.test_fraction and not held:
         raise InputError(f"--test-fraction {spec.test_fraction} holds out no row. Raise it.")
     if test:
         held = _read_test(test, preparation, notes, warnings)
+        held_rows = sum(len(shard.y) for shard in held)
     notes = [_headline(spec, preparation), *preparation.notes, *notes]
     if held:
-        count = counted(sum(len(shard.y) for shard in held), "row")
+        count = counted(held_rows, "row")
         notes.append(f"Held out {count}{f' of {test}' if test else ''} for scoring.")
     warnings = list(dict.fromkeys([*preparation.warnings, *warnings]))
-    return FederatedData(shards, held, preparation, notes, warnings, fingerprint(shards))
+    return FederatedData(shards, held, preparation, notes, warnings, digest, sizes, reader)
 
 
 def _is_mnist_layout(files: dict[str, str | Path]) -> bool:
@@ -100,27 +106,6 @@ def _own_clients(names: Collection[str], spec: DataSpec, notes: list[str]) -> No
     notes.append(f"Clients: {listing(names, 12)}.")
 
 
-def _prepare_folder(
-    sites: dict[str, Rows], spec: DataSpec, notes: list[str], warnings: list[str]
-) -> Prepared:
-    """One file for each client."""
-    _own_clients(sites, spec, notes)
-    splits = {name: split_off(rows, spec) for name, rows in sites.items()}
-    summaries = {name: summarise(rows, discreet=False) for name, (rows, _) in splits.items()}
-    preparation = agree(summaries, spec)
-    shards = [preparation.apply(rows, name, warnings) for name, (rows, _) in splits.items()]
-    held = [preparation.apply(rows, name, warnings) for name, (_, rows) in splits.items() if rows]
-    seen: dict[str, str] = {}
-    for shard in shards:
-        first = seen.setdefault(fingerprint([replace(shard, name="")]), shard.name)
-        if first != shard.name and len(shard.y) > 2:
-            warnings.append(
-                f"{sites[shard.name].source.origin} has the same rows as "
-                f"{sites[first].source.origin}. If it is a copy, take it out of the folder."
-            )
-    return preparation, shards, held
-
-
 def _prepare_file(rows: Rows, spec: DataSpec, notes: list[str], warnings: list[str]) -> Prepared:
     """One file. Without sites it is summarised as one, so every partition gets the same model."""
     assert rows.target is not None
@@ -144,7 +129,10 @@ def _prepare_file(rows: Rows, spec: DataSpec, notes: list[str], warnings: list[s
     preparation = agree(summaries, spec)
     whole = preparation.apply(rows, "", warnings)
     sizes = {name: len(part) for name, part in parts.items()}
-    return replace(preparation, rows=sizes), whole.cut(parts), whole.cut(held)
+    shards, held_rows = whole.cut(parts), sum(map(len, held.values()))
+    counts = [Size.of(shard, preparation) for shard in shards]
+    preparation = replace(preparation, rows=sizes)
+    return Prepared(preparation, shards, whole.cut(held), counts, held_rows, fingerprint(shards))
 
 
 def has_classes(rows: Rows, spec: DataSpec, ranks: Indexes) -> bool:
@@ -172,7 +160,7 @@ def _read_test(
     return [join(name, pieces[name]) for name in sorted(pieces)]
 
 
-def join(name: str, shards: list[Shard]) -> Shard:
+def join(name: str, shards: Sequence[Shard]) -> Shard:
     """The shards' rows, one after another."""
     blocks, y = [shard.X for shard in shards], np.concatenate([shard.y for shard in shards])
     if isinstance(blocks[0], np.ndarray):
@@ -190,17 +178,3 @@ def _headline(spec: DataSpec, preparation: Preparation) -> str:
         f"{counted(preparation.layout.width, 'feature')}, "
         f"{counted(len(sizes), 'client')} of {each}."
     )
-
-
-def fingerprint(shards: list[Shard]) -> str:
-    """A digest of the prepared rows, their labels and their clients."""
-    digest = hashlib.sha256()
-    for shard in shards:
-        X = shard.X
-        digest.update(repr((shard.name, X.shape)).encode())
-        for array in (
-            shard.y,
-            *([X] if isinstance(X, np.ndarray) else [X.data, X.indices, X.indptr]),
-        ):
-            digest.update(np.ascontiguousarray(array, dtype="<f8").data)
-    return digest.hexdigest()

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from fedroot.server._engines.grid import RUN_ID, EngineGrid
     from fedroot.server._engines.host import Responds
     from fedroot.server._engines.local import LocalEngine
+    from fedroot.server._engines.memory import data_budget
     from fedroot.server._engines.ray import private_ray, ray_session, without_runtime_env
 
 __getattr__ = front_door(__name__)

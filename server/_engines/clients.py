@@ -7,7 +7,7 @@ from typing import Any
 from fedroot import _checks
 from fedroot._errors import FedrootError, InputError
 from fedroot._types import Operator
-from fedroot.server._engines.memory import Footprint
+from fedroot.server._engines.memory import Footprint, data_budget
 from fedroot.server._engines.seeding import seeded
 
 
@@ -20,18 +20,23 @@ class Clients(Sequence[Operator]):
     load: must return the same operator every time, since a client may be loaded again, or on
         another worker. `random` and `numpy.random` are seeded by i while it runs.
     cache_mb: each process keeps the operators that it loaded, up to about so many megabytes.
-        The others are loaded each time they are needed.
+        The others are loaded each time they are needed. By default a machine's processes share
+        a quarter of its memory.
 
     >>> clients = Clients(1_000_000, lambda i: lambda x: x - i)
     >>> len(clients), clients[7](10)
     (1000000, 3)
     """
 
-    def __init__(self, n: int, load: Callable[[int], Operator], *, cache_mb: float = 1024) -> None:
+    _elsewhere: Callable[[int], Operator] | None = None  # Loads a client whose files are not here.
+
+    def __init__(
+        self, n: int, load: Callable[[int], Operator], *, cache_mb: float | None = None
+    ) -> None:
         if not callable(load):
             raise InputError(f"load must be a function of the client's index, not {load!r}.")
         self._n, self._load = _checks.whole("n", n, least=1), load
-        self._cache_mb = _checks.number("cache_mb", cache_mb, least=0)
+        self._cache_mb = _checks.optional("cache_mb", cache_mb, least=0)
         self._empty_cache()
 
     def __len__(self) -> int:
@@ -49,7 +54,7 @@ class Clients(Sequence[Operator]):
             operator = self._make(client)
             # Clients take turns, so evicting the least recently used would evict the next needed.
             # Those that came first stay.
-            self._full = self._full or self._footprint.add(operator) > self._cache_mb * 1e6
+            self._full = self._full or self._footprint.add(operator) > self._room
             (self._latest if self._full else self._kept)[client] = operator
             return operator
         return self._latest[client]
@@ -71,6 +76,7 @@ class Clients(Sequence[Operator]):
         self._kept: dict[int, Operator] = {}
         self._latest: dict[int, Operator] = {}
         self._footprint, self._full = Footprint(), False
+        self._room = data_budget() if self._cache_mb is None else self._cache_mb * 1e6
 
     def _make(self, client: int) -> Operator:
         try:
@@ -80,6 +86,8 @@ class Clients(Sequence[Operator]):
         except FedrootError as error:
             raise InputError(f"Client {client} could not be loaded: {error}") from error
         except Exception as error:
+            if isinstance(error, FileNotFoundError) and self._elsewhere is not None:
+                return self._elsewhere(client)
             cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
             raise InputError(f"Client {client} could not be loaded: {cause}.") from error
         _check_operator(client, operator)

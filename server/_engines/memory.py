@@ -1,9 +1,12 @@
-"""How much memory objects hold, and how much a process may use for the clients' states."""
+"""How much memory objects hold, and how much a process may use for its clients."""
 
 import gc
 import math
 import os
 import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -12,23 +15,49 @@ import psutil
 
 from fedroot._errors import InputError
 
-_STATE_VARIABLE = "FEDROOT_STATE_MB"
-_STATE_SHARE = 0.25  # Of the machine's memory.
+_SHARE = 0.25  # Of the machine's memory for the clients' data, and as much for their states.
 _MOST_PARTS = 256  # A longer container is judged by a sample.
 _WORTH_REMEMBERING = 4096  # Bytes from which an object that is met again is not counted again.
 
+_processes = 1
 
-def state_budget(share: float = 1.0) -> float:
-    """The bytes of client state kept in memory by a process that has this share of the machine."""
-    if not (given := os.environ.get(_STATE_VARIABLE)):
-        return _STATE_SHARE * share * psutil.virtual_memory().total
+
+def share_machine(processes: int) -> None:
+    """Note that this process is one of so many workers on its machine."""
+    global _processes
+    _processes = processes
+
+
+def data_budget() -> float:
+    """The bytes of operators that this process may keep."""
+    return _budget("FEDROOT_CACHE_MB")
+
+
+def state_budget() -> float:
+    """The bytes of client state that this process may keep in memory."""
+    return _budget("FEDROOT_STATE_MB")
+
+
+def _budget(variable: str) -> float:
+    if not (given := os.environ.get(variable)):
+        return _SHARE * _machine_bytes() / _processes
     try:
         megabytes = float(given)
     except ValueError:
         megabytes = math.nan
     if not megabytes >= 0:
-        raise InputError(f"{_STATE_VARIABLE} must be a number of megabytes, not {given!r}.")
+        raise InputError(f"{variable} must be a number of megabytes, not {given!r}.")
     return megabytes * 1e6
+
+
+@cache
+def _machine_bytes() -> int:
+    """The memory of the machine, or of the container that this process is in."""
+    total: int = psutil.virtual_memory().total
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
+    return total
 
 
 class Footprint:

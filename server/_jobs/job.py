@@ -114,7 +114,7 @@ class Job:
         checkpoint: Payload | None,
     ) -> Result:
         task, run = self.task, self._assemble(grid)
-        run.evaluators.append(lambda run, x: task.metrics(x))
+        run.evaluators.append(lambda run, x: task.metrics(x, grid))
         if checkpoint:
             grid.restore(checkpoint["clients"])
             run.restore(checkpoint["run"])

@@ -8,6 +8,7 @@ from typing import Any
 
 from fedroot._errors import InputError
 from fedroot._types import Array, Operator, Resolvent
+from fedroot.server._engines import Engine
 from fedroot.server._jobs.assembly import traits_of
 from fedroot.server._run import Result
 from fedroot.strategies import Traits
@@ -35,8 +36,8 @@ class Task:
         """The part of x that solution.npy holds."""
         return x
 
-    def metrics(self, x: Array) -> dict[str, float]:
-        """More columns for each scored round."""
+    def metrics(self, x: Array, engine: Engine | None = None) -> dict[str, float]:
+        """More columns for each scored round. `engine` is where the operators are."""
         return {}
 
     def describe(self) -> dict[str, Any]:

@@ -1,45 +1,63 @@
 """A data set as a simulated federation: its model, and one operator per client."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from fedroot import _models
 from fedroot._errors import InputError
 from fedroot._saved_model import held_out_scores, write_weights
-from fedroot._types import Array
-from fedroot.data import load
+from fedroot._types import Array, Operator, Payload
+from fedroot._wire import Form
+from fedroot.data import ClientFiles, Shard, load
+from fedroot.server._engines import Clients, Engine, data_budget
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.task import Task
 from fedroot.server._run import Result
 from fedroot.server._storage import write_json
+
+# A larger folder is read by Ray's workers, file by file, and not sent to them.
+_SHIPPED_BYTES = 50e6
 
 
 class Workload(Task):
     """Loaded once, it serves any number of runs that share the data and the model."""
 
     def __init__(self, options: RunOptions) -> None:
-        self.data = load(options.data)
-        preparation, shards = self.data.preparation, self.data.shards
-        rows = sum(len(shard.y) for shard in shards)
+        self.data = load(options.data, _SHIPPED_BYTES if options.engine == "ray" else data_budget())
+        preparation, rows = self.data.preparation, sum(size.rows for size in self.data.sizes)
         self.model_arguments = options.model_arguments(
             preparation.problem, len(preparation.features), len(preparation.classes), rows
         )
         self.model = _models.build(**self.model_arguments)
-        operators = [
-            self.model.operator(shard.X, shard.y, len(shards) * len(shard.y) / rows)
-            for shard in shards
-        ]
+        make, count = (
+            partial(_operator, self.model, len(self.data.sizes), rows),
+            len(self.data.sizes),
+        )
+        operators: Sequence[Operator]
+        if self.data.files is None:
+            operators = list(map(make, self.data.shards))
+        else:
+            operators = Clients(count, partial(_from_file, self.model, make, self.data.files))
         super().__init__(operators, self.model.x0, self.model.resolvent)
 
     def solution(self, x: Array) -> Array:
         return self.model.solution(x)
 
-    def metrics(self, x: Array) -> dict[str, float]:
+    def metrics(self, x: Array, engine: Engine | None = None) -> dict[str, float]:
         """Accuracy or RMSE over all training rows, and as `test_…` over the held-out ones."""
-        solution, metrics = self.model.solution(x), {}
-        for prefix, shards in (("", self.data.shards), ("test_", self.data.test)):
+        solution, metrics = self.model.solution(x), dict[str, float]()
+        parts = {"": self.data.shards, "test_": self.data.test}
+        if engine is not None and self.data.files is not None:
+            sums = engine.survey(partial(_metric_sums, solution), Form({}, dicts=(":", "test_:")))
+            for prefix in [prefix for prefix in parts if not isinstance(parts[prefix], list)]:
+                own = {
+                    k.partition(":")[2]: v for k, v in sums.items() if k.startswith(prefix + ":")
+                }
+                metrics |= {prefix + name: v for name, v in _models.metrics_of(own).items()}
+                del parts[prefix]
+        for prefix, shards in parts.items():
             shards = [shard for shard in shards if len(shard.y)]
             scores = [self.model.metrics(solution, shard.X, shard.y) for shard in shards]
             rows = [len(shard.y) for shard in shards]
@@ -49,10 +67,10 @@ class Workload(Task):
     def describe(self) -> dict[str, Any]:
         """What run.json says about the data and the model."""
         classes = self.data.preparation.classes
-        clients = [{"name": shard.name, "rows": len(shard.y)} for shard in self.data.shards]
-        for client, shard in zip(clients, self.data.shards, strict=True):
-            if classes:
-                client["labels"] = np.bincount(shard.y.astype(int), minlength=len(classes)).tolist()
+        clients = [
+            {"name": name, "rows": rows} | ({"labels": labels} if classes else {})
+            for name, rows, labels in self.data.sizes
+        ]
         return {
             "model": self.model_arguments,
             "fingerprint": self.data.fingerprint,
@@ -75,3 +93,26 @@ class Workload(Task):
         solution = self.solution(result.x)
         write_weights(folder, self.data.preparation, solution)
         return {"held_out": held_out_scores(self.model, solution, self.data)}
+
+
+def _operator(model: _models.Model, clients: int, rows: int, shard: Shard) -> Operator:
+    return model.operator(shard.X, shard.y, clients * len(shard.y) / rows)
+
+
+def _from_file(
+    model: _models.Model, make: Callable[[Shard], Any], files: ClientFiles, client: int
+) -> Operator:
+    """A client's operator, with its rows attached so that they are scored where it is."""
+    shard, held = files.read(client)
+    operator = make(shard)
+    operator._scored = model, {"": shard} | ({"test_": held} if held else {})
+    return operator
+
+
+def _metric_sums(solution: Array, operator: Any) -> Payload:
+    model, shards = operator._scored
+    return {
+        f"{prefix}:{name}": value
+        for prefix, s in shards.items()
+        for name, value in _models.metric_sums(model.metrics(solution, s.X, s.y), len(s.y)).items()
+    }

@@ -281,7 +281,7 @@ def _fatal(subject: str, error: RayError | None) -> FedrootError:
     if error is not None and out_of_memory(error):
         return FedrootError(
             f"Ray ran out of memory while working on {subject}. Load clients on demand with "
-            "Clients(n, load), lower its cache_mb or FEDROOT_STATE_MB, or add a node."
+            "Clients(n, load), lower FEDROOT_CACHE_MB and FEDROOT_STATE_MB, or add a node."
         )
     return FedrootError(
         f"Ray's workers died while working on {subject}. The cause may be a crash in its code or "

@@ -38,8 +38,8 @@ class Pool:
         self._starting: dict[Any, Any] = {}  # Actors by their first call.
         self._numbers, self._resources = itertools.count(), resources
         self._actor = ray.remote(Worker).options(**resources._asdict())
-        share = 1 / min(len(operators), max(map(resources.fit, nodes)))
-        self._arguments = operators, threads or max(1, int(resources.num_cpus)), share
+        per_node = min(len(operators), max(map(resources.fit, nodes)))
+        self._arguments = operators, threads or max(1, int(resources.num_cpus)), per_node
         self._program = b""
         self.size = min(capacity, len(operators))
 

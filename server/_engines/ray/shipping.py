@@ -6,6 +6,7 @@ from typing import Any
 
 import ray
 from ray import cloudpickle
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from fedroot._errors import InputError
 from fedroot._types import Operator
@@ -52,6 +53,7 @@ class Shipment(Sequence[Operator]):
 
     def upload(self) -> None:
         """Move the bundles to the object store, once Ray is running."""
+        self._home = ray.get_runtime_context().get_node_id()
         for place, bundle in enumerate(self._bundles):
             self._bundles[place] = ray.put(bundle)
 
@@ -61,5 +63,26 @@ class Shipment(Sequence[Operator]):
     def __getitem__(self, client: Any) -> Any:
         bundle, place = divmod(client, self._size)
         if bundle not in self._fetched:
-            self._fetched[bundle] = unpickled(ray.get(self._bundles[bundle]))
+            self._fetched[bundle] = operators = unpickled(ray.get(self._bundles[bundle]))
+            away = ray.get_runtime_context().get_node_id() != self._home
+            if isinstance(operators, Clients) and away:
+                operators._elsewhere = self._load_at_home
         return self._fetched[bundle][place]
+
+    def _load_at_home(self, client: int) -> Any:
+        """Load a client on the driver's node, for a worker that does not see its files."""
+        home = NodeAffinitySchedulingStrategy(self._home, soft=False)
+        task = ray.remote(_load).options(num_cpus=0, scheduling_strategy=home)
+        loaded = ray.get(task.remote(self._bundles[0], client))
+        if isinstance(loaded, InputError):
+            raise loaded
+        return unpickled(loaded)
+
+
+def _load(clients: bytes, client: int) -> bytes | InputError:
+    try:
+        return pickled(
+            f"Client {client}, whose files only this machine has,", unpickled(clients)[client]
+        )
+    except InputError as error:
+        return error

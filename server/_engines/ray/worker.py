@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from fedroot._errors import FedrootError
 from fedroot._types import Operator
 from fedroot.server._engines.host import Host
-from fedroot.server._engines.memory import state_budget
+from fedroot.server._engines.memory import share_machine, state_budget
 from fedroot.server._engines.ray.shipping import unpickled
 from fedroot.server._engines.store import State
 
@@ -53,8 +53,9 @@ class _Threaded(Sequence[Operator]):
 class Worker:
     """Ray runs an actor's calls in the order in which the driver made them."""
 
-    def __init__(self, operators: Sequence[Operator], threads: int, share: float) -> None:
-        self._host = Host(_Threaded(operators, threads), state_budget(share))
+    def __init__(self, operators: Sequence[Operator], threads: int, neighbours: int) -> None:
+        share_machine(neighbours)
+        self._host = Host(_Threaded(operators, threads), state_budget())
         self._program: bytes | None = None
 
     def ready(self) -> None:
