@@ -171,7 +171,7 @@ def audit(
     from fedroot.clients import audit_entries
 
     runs: dict[str, Counter[str]] = {}
-    began, damaged = {}, 0
+    began, damaged = dict[str, str](), 0
     for entry in audit_entries(_open(site)):
         if entry is None:
             damaged += 1

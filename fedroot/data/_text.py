@@ -5,6 +5,7 @@ import shlex
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 # Terminal colours, control characters other than white space, and marks of no width.
@@ -18,6 +19,7 @@ def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
 
 
+@lru_cache(maxsize=4096)  # Every site has much the same words.
 def fold(text: str) -> str:
     """A key shared by spellings that differ in case, spacing, width or a closing full stop."""
     key = _SPACE.sub("", unicodedata.normalize("NFKC", tidy(text)).casefold())
@@ -59,7 +61,7 @@ def answers(keys: Collection[str]) -> list[tuple[str, ...]]:
     """
     if all(key in _ANSWERS[0] + _ANSWERS[1] for key in keys):
         return list(_ANSWERS)
-    forms = [spellings[:-1] for spellings in _ANSWERS]
+    forms: list[tuple[str, ...]] = [spellings[:-1] for spellings in _ANSWERS]
     both = all(any(key in keys for key in spellings) for spellings in forms)
     return forms if both and len(set(keys).difference(*forms)) <= 2 else []
 

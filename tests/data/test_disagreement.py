@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fedroot.data import DataSpec, agree, read_site, summarise
+from fedroot.data import DataSpec, agree, read_training, summarise
 from tests.data.tables import loaded, write
 
 
@@ -104,12 +104,14 @@ DIFFERENCES = {
 @pytest.mark.parametrize("name", DIFFERENCES)
 def test_sites_that_merely_differ(tmp_path, name):
     assert warnings_of(tmp_path, DIFFERENCES[name](study())) == []
+    assert masked_warnings(tmp_path, DIFFERENCES[name](study())) == []
 
 
 @pytest.mark.parametrize(("sites", "rows"), [(2, 8), (3, 200), (40, 4), (150, 1)])
 def test_tidy_sites_of_any_size(tmp_path, sites, rows):
     for seed in range(3):
         assert warnings_of(tmp_path, study([f"s{i}" for i in range(sites)], rows, seed)) == []
+    assert masked_warnings(tmp_path, study([f"s{i}" for i in range(sites)], rows)) == []
 
 
 @pytest.mark.parametrize(
@@ -125,23 +127,35 @@ def test_tidy_sites_of_any_size(tmp_path, sites, rows):
         ("sites/auto_claims.csv", "STATE", "PAID"),
     ],
 )
-def test_real_studies(real_data, file, site, target):
+def test_real_studies(tmp_path, real_data, file, site, target):
     found = loaded(real_data / file, site_column=site, target=target).warnings
     assert [line for line in found if line.startswith("Site") or "seems to" in line] == []
+    assert masked_warnings(tmp_path, pd.read_csv(real_data / file), site, target) == []
 
 
-@pytest.mark.parametrize("masked", [False, True])
-def test_a_site_needs_only_its_own_summary_and_the_sums(tmp_path, masked):
-    frame, spec = at(study(), "C", *CHANGES["µmol/l"][:2]), DataSpec("", drop=("site",))
-    summaries = {
-        site: summarise(
-            read_site(write(tmp_path / "a.csv", own.to_csv(index=False)), spec), masked=masked
-        )
-        for site, own in frame.groupby("site")
-    }
-    (warning,) = agree(summaries, spec).warnings
-    assert warning.startswith("Site 'C': the numbers in column")
-    assert any(map(str.isdigit, warning)) != masked
+def masked_warnings(tmp_path, frame, site="site", target="y"):
+    """What the sites say when they have only the sums over all of them."""
+    spec = DataSpec("", target=target, site_column=site)
+    rows = read_training(write(tmp_path / "a.csv", frame.to_csv(index=False)), spec, one_site=False)
+    parts = rows.sites.groups()
+    found = agree({k: summarise(rows.take(v), masked=True) for k, v in parts.items()}, spec)
+    return [line for line in found.warnings if line.startswith("Site")]
+
+
+@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize("sites", ["ABC", "ABCDEFGH"])
+def test_under_masking_the_site_finds_it_itself(tmp_path, name, sites):
+    column, change, words = CHANGES[name]
+    (warning,) = masked_warnings(tmp_path, at(study(sites), "B", column, change))
+    assert warning.startswith("Site 'B'") and f"column '{column}'" in warning
+    assert words.replace("times", "are far") in warning
+
+
+def test_percent_signs_under_masking(tmp_path):
+    frame = at(study(), "B", "share", "{}%".format)
+    assert "Site 'B': column 'share' has percent signs" in "".join(masked_warnings(tmp_path, frame))
+    fractions = at(frame, "ACD", "share", lambda x: int(str(x).rstrip("%")) / 100)
+    assert masked_warnings(tmp_path, fractions) == []
 
 
 @pytest.mark.parametrize(

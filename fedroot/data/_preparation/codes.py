@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedroot._types import Array
+from fedroot._types import Array, Indexes
 
 # -1 and 9 are common codes, but also ordinary values, so they need more evidence.
 _CODES = {-1.0, -7.0, -8.0, -9.0, 9.0, 99.9, 999.9, 9999.9, 999.99, 9999.99}
@@ -15,7 +15,7 @@ _SORTED = np.array(sorted(_CODES))
 def columns_with_codes(numbers: Array) -> list[tuple[int, float]]:
     """Each column and usual code that lies apart from all the column's other numbers."""
     ends = np.array([np.fmin.reduce(numbers), np.fmax.reduce(numbers)])
-    suspects = np.flatnonzero(np.isin(ends.round(3), _SORTED).any(axis=0)).tolist()
+    suspects = [j for j, pair in enumerate(ends.round(3).T.tolist()) if _CODES.intersection(pair)]
     return [(j, code) for j in suspects for code in _codes_in(numbers[:, j])]
 
 
@@ -39,7 +39,7 @@ def _codes_in(column: Array) -> list[float]:
     return sorted(set(found))
 
 
-def _lies_apart(code: float, uses: int, others: Array, counts: Array) -> bool:
+def _lies_apart(code: float, uses: int, others: Array, counts: Indexes) -> bool:
     """Whether the code, which is in so many cells, is no natural neighbour of the other values."""
     size, rows = abs(code), counts.sum()
     gap, span = np.abs(others - code).min(), np.ptp(others)

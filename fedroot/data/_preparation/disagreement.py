@@ -57,7 +57,7 @@ def figures(summary: Summary, preparation: Preparation) -> Figures:
     if part["kind"] == "table":
         ours, theirs = _match(names, tuple(part["names"]))
         logs[:, ours] = np.array(part["logs"])[:, theirs]
-        signed[ours] = np.isin(theirs, part["percents"])
+        signed[ours] = [j in part["percents"] for j in theirs]
         codings[:, ours] = _codings(part)[:, theirs]
     if preparation.target in preparation.magnitudes:
         k = names.index(preparation.target)

@@ -85,7 +85,7 @@ class CountCells(Query[CellCounts]):
             own["logs"][:, places] = part["logs"]
             own["numeric"][:] = own["numbers"] >= 3
         elif part["first"] == 0 or summary["masked"]:
-            own["index_use"] = use_sums(part["use"], self._asked["end"])
+            own["index_use"][:] = use_sums(part["use"], self._asked["end"])
         for words in part.get("words", ()):
             j = places[words["column"]]
             own["worded"][j] = words["count"]

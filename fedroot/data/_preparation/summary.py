@@ -161,7 +161,7 @@ def _target(rows: Rows, fewest: int) -> dict[str, Any]:
     }
 
 
-def _moments(column: Any, values: Array, width: int) -> tuple[Array, Array]:
+def _moments(column: Any, values: Array, width: int) -> tuple[Array, Any]:
     """Each column's mean and sum of squared deviations, from its listed values."""
     counts, means = np.bincount(column, minlength=width).clip(1), np.zeros(width)
     for _ in range(2):  # the second pass takes out the rounding of the first
