@@ -2,17 +2,52 @@
 
 import contextlib
 import functools
+import json
 import os
 import shutil
 import signal
 import subprocess
+import sys
 
 from fedroot.server._deploy.hosting import folders
 from fedroot.server._deploy.hosting.address import free_port
 from fedroot.server._deploy.hosting.processes import Child
-from tests.deploy.helpers import FEDROOT, fedroot, wait_for
+from tests.command import fedroot as here
+from tests.deploy.helpers import FEDROOT, WAIT, fedroot, wait_for
 
 SERVER = "server"
+PROJECT = """
+[project]
+name = "{1}"
+version = "1.0.0"
+[tool.flwr.app]
+publisher = "{0}"
+components = {{serverapp = "its_server:app", clientapp = "its_client:app"}}
+"""
+SERVER_APP = """
+import json, os, pathlib, time
+from flwr.app import Message, RecordDict
+from flwr.serverapp import ServerApp
+from fedroot.server._deploy.delivery import Delivery
+
+app, ignore = ServerApp(), lambda *_: None
+
+@app.main()
+def main(grid, context):
+    while len(nodes := grid.get_node_ids()) < {sites}:
+        time.sleep(0.1)
+    delivery = Delivery(grid, pathlib.Path(os.environ["FLWR_HOME"]))
+{main}
+    pathlib.Path({result!r}).write_text(json.dumps(found))
+"""
+START_APP = """
+import json, pathlib, sys, time
+from fedroot.server._deploy.hosting.control import Control, ServerFolder
+control = Control(ServerFolder.open(pathlib.Path(sys.argv[1])))
+run = control.start(json.loads(sys.argv[2]))
+while not control.has_ended(run):
+    time.sleep(0.3)
+"""
 
 
 @functools.cache
@@ -62,11 +97,12 @@ class Hosts:
 class Deployment:
     """Made, started and used through the command line alone."""
 
-    def __init__(self, stack, root, files):
+    def __init__(self, stack, root, files, *options, before_start=lambda folder: None):
         self.stack, self.root, self.files, self.started = stack, root, files, {}
         self.hosts = Hosts(stack, files)
         self.address = f"{self.hosts.ip}:{free_port()}"
-        fedroot("deploy", "init", self.address, *files, "--out", root / "deployment")
+        init = ["deploy", "init", self.address, *files, *options, "--out", root / "deployment"]
+        assert here(*init) == 0
         self.server = root / "deployment" / "server"
         sites = (root / "deployment" / "sites").iterdir()
         self.folders = {folders.open_folder(path).settings()["name"]: path for path in sites}
@@ -74,7 +110,10 @@ class Deployment:
         self.start(SERVER)
         self.wait_until_said(SERVER, "is ready")
         for name in files:
+            before_start(self.folders[name])
             self.start(name)
+        for name in files:
+            self.wait_until_said(name, "Connected")
 
     def spawn(self, name, host, *command, env=os.environ):
         with open(self.root / f"{name}.log", "wb") as log:
@@ -108,6 +147,22 @@ class Deployment:
     def fedroot(self, *arguments, status=0):
         return fedroot(*arguments, prefix=self.hosts.on(SERVER), status=status)
 
+    def run_app(self, name, main, client=""):
+        """Run a Flower app whose ServerApp has the lines `main`, and return what they `found`."""
+        result = self.root / "found.json"
+        result.unlink(missing_ok=True)
+        files = {
+            "pyproject.toml": PROJECT.format(*name.split("/")),
+            "its_server.py": SERVER_APP.format(
+                sites=len(self.files), main=main, result=str(result)
+            ),
+            "its_client.py": client,
+        }
+        start = [sys.executable, "-c", START_APP, self.server, json.dumps(files)]
+        subprocess.run([*self.hosts.on(SERVER), *start], check=True, timeout=WAIT)
+        assert result.exists(), (self.server / "superlink.log").read_text()[-3000:]
+        return json.loads(result.read_text())
+
     def flower_of(self, host):
         """The process id of the host's SuperLink or SuperNode."""
         return int(subprocess.check_output(["pgrep", "-P", str(self.started[host].process.pid)]))
@@ -120,6 +175,13 @@ class Deployment:
             yield
             self.hosts.ip_commands(SERVER, f"link set {port} up")
         else:
-            os.kill(node := self.flower_of(site), signal.SIGSTOP)
+            with self.frozen(site):
+                yield
+
+    @contextlib.contextmanager
+    def frozen(self, site):
+        os.kill(node := self.flower_of(site), signal.SIGSTOP)
+        try:
             yield
+        finally:
             os.kill(node, signal.SIGCONT)

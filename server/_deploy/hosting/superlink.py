@@ -29,6 +29,16 @@ def serve(folder: ServerFolder, stop: threading.Event, listen: Address | None = 
     say("The server has stopped.")
 
 
+def superlink_command(folder: ServerFolder, port: int) -> list[str]:
+    """What starts a SuperLink on loopback, with TLS, for the nodes whose keys it is given."""
+    return [
+        *("flower-superlink", "--host", LOOPBACK, "--port", str(port)),
+        *("--ssl-ca-certfile", str(folder.authority)),
+        *("--ssl-certfile", str(folder.certificate), "--ssl-keyfile", str(folder.key)),
+        *("--enable-supernode-auth", "--disable-runtime-dependency-installation"),
+    ]
+
+
 def _serve_once(folder: ServerFolder, gate: Gate, stop: threading.Event) -> bool:
     """Run one SuperLink to its end, and return whether it came up.
 
@@ -37,14 +47,8 @@ def _serve_once(folder: ServerFolder, gate: Gate, stop: threading.Event) -> bool
     port = free_port()
     control = Control(folder, port)
     control.withdraw()
-    command = [
-        *("flower-superlink", "--host", LOOPBACK, "--port", str(port)),
-        *("--ssl-ca-certfile", str(folder.authority)),
-        *("--ssl-certfile", str(folder.certificate), "--ssl-keyfile", str(folder.key)),
-        *("--enable-supernode-auth", "--disable-runtime-dependency-installation"),
-    ]
     with open(folder.path / "superlink.log", "ab") as log:
-        link = Child(command, environment(folder.home), log)
+        link = Child(superlink_command(folder, port), environment(folder.home), log)
     try:
         while not control.ready():
             if stop.wait(0.2) or not link.running:
