@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
+    from fedroot.server import _deploy as deployment
     from fedroot.server._engines import (
         Clients,
         Engine,

@@ -12,7 +12,7 @@ from statistics import median
 from fedroot._errors import FedrootError
 from fedroot.data import DataSpec
 from fedroot.experiments._benchmarks.harness import Finding, Settings
-from fedroot.server import Order, Row, RunOptions, Submission, running, running_stock, site_files
+from fedroot.server import Row, RunOptions, deployment
 
 SITES = 4
 _PATIENCE = 300.0
@@ -52,8 +52,8 @@ def deployed(settings: Settings) -> Iterator[Finding]:
     rounds, turns = (3, 1) if settings.quick else (20, 2)
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        files, spec = site_files(DataSpec("breast-cancer", clients=SITES), scratch)
-        with running(files, scratch / "ours") as control:
+        files, spec = deployment.site_files(DataSpec("breast-cancer", clients=SITES), scratch)
+        with deployment.running(files, scratch / "ours") as control:
             seconds: dict[bool, list[float]] = {False: [], True: []}
             _wait(lambda: len(control.connected()) == SITES)
             site = min((scratch / "ours" / "sites").iterdir())
@@ -68,9 +68,13 @@ def deployed(settings: Settings) -> Iterator[Finding]:
                     engine="deployment",
                     timeout=_PATIENCE,
                 )
-                order = Order(str(scratch / f"run-{turn}"), options, sorted(files), _PATIENCE)
+                order = deployment.Order(
+                    str(scratch / f"run-{turn}"), options, sorted(files), _PATIENCE
+                )
                 rows: list[Row] = []
-                submission = Submission(control, order, lambda _: None, rows.append, lambda: False)
+                submission = deployment.Submission(
+                    control, order, lambda _: None, rows.append, lambda: False
+                )
                 status, message = submission.follow()
                 if status != "finished":
                     raise FedrootError(f"A measurement failed: {message or status}")
@@ -87,7 +91,7 @@ def deployed(settings: Settings) -> Iterator[Finding]:
 
 def _stock_round(scratch: Path, rounds: int) -> float:
     result = scratch / "stock.json"
-    with running_stock(SITES, scratch / "stock") as control:
+    with deployment.running_stock(SITES, scratch / "stock") as control:
         code = _ECHO.format(nodes=SITES, rounds=rounds, path=str(result))
         run = control.start({"pyproject.toml": _PROJECT, "echo.py": code})
         _wait(lambda: control.has_ended(run))

@@ -15,12 +15,10 @@ from fedroot._cli import deploy_runs, deploy_site, flags
 from fedroot._cli import deploy_setup as setup
 from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, progress, say
 from fedroot._errors import InputError
+from fedroot.server import deployment
 
 if TYPE_CHECKING:
-    from fedroot.server._deploy.hosting.control import Control
-    from fedroot.server._deploy.job import Order
-    from fedroot.server._deploy.spool import Spool
-    from fedroot.server._jobs.options import RunOptions
+    from fedroot.server import RunOptions
 
 Strategy = Annotated[str, typer.Option(help=f"One of {', '.join(ALGORITHMS)}.")]
 Patience = Annotated[
@@ -101,13 +99,10 @@ def submit(
 
     SERVER is the server's folder. Run this on the server's machine, while the server is started.
     """
-    from fedroot.server._deploy.hosting.control import Control
-    from fedroot.server._deploy.hosting.folders import ServerFolder, check_known
-
-    folder = ServerFolder.open(server)
+    folder = deployment.ServerFolder.open(server)
     options = _options(str(folder.address), strategy, out, overwrite, table, held, model, schedule)
     keys, left_out = folder.sites(), sorted(set(without or ()))
-    check_known(left_out, keys)
+    deployment.check_known(left_out, keys)
     sites = sorted(keys.keys() - set(left_out))
     if keyless := [name for name in sites if not keys[name]]:
         raise InputError(
@@ -115,7 +110,7 @@ def submit(
             "or leave it out with --without."
         )
     order = replace(_order(out, options, sites, patience, overwrite), left_out=left_out)
-    _conclude(out, *_follow(Control(folder), order))
+    _conclude(out, *_follow(deployment.Control(folder), order))
 
 
 def rehearse(
@@ -132,11 +127,9 @@ def rehearse(
 
     DATA is a folder with one file per site, or a file or a name to split as `fedroot run` does.
     """
-    from fedroot.server._deploy.hosting.rehearsal import rehearsal
-
     options = _options(source, strategy, out, overwrite, table, split, model, schedule)
     say("Starting a SuperLink and the SuperNodes on loopback.")
-    with rehearsal(options.data) as (control, spec):
+    with deployment.rehearsal(options.data) as (control, spec):
         sites = sorted(control.folder.sites())
         order = _order(out, replace(options, data=spec), sites, PATIENCE, overwrite)
         order.fields["deployment"] = {"rehearsal": True}
@@ -146,18 +139,12 @@ def rehearse(
 
 def resume_deployed(out: Path, without: Sequence[str] = (), **changes: Any) -> None:
     """`fedroot resume` for a deployed run. One that is still going is followed again."""
-    from fedroot.server._deploy.hosting.control import Control
-    from fedroot.server._deploy.hosting.folders import ServerFolder, check_known
-    from fedroot.server._deploy.hosting.rehearsal import rehearsal
-    from fedroot.server._deploy.job import Order
-    from fedroot.server._deploy.spool import Spool
-    from fedroot.server._jobs.job import stored_options
-    from fedroot.server._storage.folder import RunFolder
+    from fedroot.server import RunFolder, stored_options
 
     record = RunFolder(out).read_record()
     place, names = record["deployment"], [client["name"] for client in record["clients"]]
-    check_known(without, [*names, *place["left_out"]])
-    order = Order(
+    deployment.check_known(without, [*names, *place["left_out"]])
+    order = deployment.Order(
         str(out.absolute()),
         replace(stored_options(record), **changes),
         sites=[name for name in names if name not in without],
@@ -168,30 +155,30 @@ def resume_deployed(out: Path, without: Sequence[str] = (), **changes: Any) -> N
     )
     if place.get("rehearsal"):
         say("Starting a SuperLink and the SuperNodes on loopback.")
-        with rehearsal(order.options.data) as (control, _):
-            check_known(order.sites, control.folder.sites())
+        with deployment.rehearsal(order.options.data) as (control, _):
+            deployment.check_known(order.sites, control.folder.sites())
             outcome = _follow(control, order)
         _conclude(out, *outcome)
         return
-    folder = ServerFolder.open(Path(place["server"]))
-    spool = Spool(folder.home, place["order"])
+    folder = deployment.ServerFolder.open(Path(place["server"]))
+    spool = deployment.Spool(folder.home, place["order"])
     if spool.is_held():
         if without or changes:
             raise InputError(
                 "The run is still going. To change it, first resume it as it is and press Ctrl-C."
             )
         say("The run is still going. Following it.")
-        _conclude(out, *_follow(Control(folder), order, spool))
+        _conclude(out, *_follow(deployment.Control(folder), order, spool))
         return
     spool.remove()
     if removed := [name for name in order.sites if not folder.sites().get(name)]:
         option = f"--without {shlex.quote(removed[0])}"
         raise InputError(f"The server no longer has the site {removed[0]!r}. Add {option}.")
-    _conclude(out, *_follow(Control(folder), order))
+    _conclude(out, *_follow(deployment.Control(folder), order))
 
 
 def _options(source: str, strategy: str, out: Path, overwrite: bool, *groups: Any) -> "RunOptions":
-    from fedroot.server._storage.folder import RunFolder
+    from fedroot.server import RunFolder
 
     [options] = flags.run_options(source, [strategy], *groups)
     if options.data.problem is not None:
@@ -202,33 +189,34 @@ def _options(source: str, strategy: str, out: Path, overwrite: bool, *groups: An
 
 def _order(
     out: Path, options: "RunOptions", sites: list[str], patience: float, overwrite: bool
-) -> "Order":
+) -> "deployment.Order":
     from fedroot._cli.run import command_line
-    from fedroot.server._deploy.job import Order
 
     fields = {"directory": os.getcwd(), "command": command_line()}
-    return Order(str(out.absolute()), options, sites, patience, overwrite=overwrite, fields=fields)
+    return deployment.Order(
+        str(out.absolute()), options, sites, patience, overwrite=overwrite, fields=fields
+    )
 
 
 def _follow(
-    control: "Control", order: "Order", under_way: "Spool | None" = None
+    control: "deployment.Control",
+    order: "deployment.Order",
+    under_way: "deployment.Spool | None" = None,
 ) -> tuple[str, str, bool]:
     """Show a run to its end. Returns its status, its message, and whether it has a folder."""
-    from fedroot.server._deploy.submission import Submission
-
     options = order.options
     with gentle_interrupt() as interrupted, progress(options.strategy, options.rounds) as show:
 
         def show_row(row: dict[str, Any]) -> None:
             show(row, f", {row['replies']} of {len(order.sites)} sites")
 
-        submission = Submission(control, order, say, show_row, interrupted)
+        submission = deployment.Submission(control, order, say, show_row, interrupted)
         return *submission.follow(under_way), submission.began
 
 
 def _conclude(out: Path, status: str, message: str, began: bool) -> None:
     from fedroot._cli.run import conclude
-    from fedroot.server._storage.folder import RunFolder
+    from fedroot.server import RunFolder
 
     if status == "failed":
         raise InputError(message)

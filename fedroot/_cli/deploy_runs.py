@@ -9,6 +9,7 @@ import typer
 from fedroot._cli.console import printable
 from fedroot._cli.deploy_setup import Server
 from fedroot._errors import InputError
+from fedroot.server import deployment
 
 _CANCEL_SECONDS = 60.0
 
@@ -18,15 +19,12 @@ def runs(server: Server) -> None:
 
     A run is waiting until every site has connected and agreed, and running from then on.
     """
-    from fedroot.server._deploy.hosting.folders import ServerFolder
-    from fedroot.server._deploy.run_list import SHORT_ID, Entry
-
     rows = [("run", "submitted", "strategy", "status", "round", "folder")]
-    for entry in Entry.all(ServerFolder.open(server).path):
+    for entry in deployment.Entry.all(deployment.ServerFolder.open(server).path):
         run = entry.read()
         when = time.strftime("%Y-%m-%d %H:%M", time.localtime(run["submitted"]))
         reached = "-" if run["round"] is None else str(run["round"])
-        rows.append((entry.id[:SHORT_ID], when, run["strategy"], entry.status, reached, run["out"]))
+        rows.append((entry.name, when, run["strategy"], entry.status, reached, run["out"]))
     if len(rows) == 1:
         typer.echo("No run has been submitted yet.")
         return
@@ -40,11 +38,8 @@ def cancel(
     run: Annotated[str, typer.Argument(help="The run's folder, or the start of its id.")],
 ) -> None:
     """Stop a run, as Ctrl-C would. `fedroot resume` can take it up again."""
-    from fedroot.server._deploy.hosting.folders import ServerFolder
-    from fedroot.server._deploy.run_list import SHORT_ID, Entry
-
-    entry = Entry.find(ServerFolder.open(server).path, run)
-    name = entry.id[:SHORT_ID]
+    entry = deployment.Entry.find(deployment.ServerFolder.open(server).path, run)
+    name = entry.name
     if not entry.is_live():
         raise InputError(f"The run {name} has already ended. Its status is {entry.status}.")
     entry.cancel()

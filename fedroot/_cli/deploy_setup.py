@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from fedroot._errors import InputError
+from fedroot.server import deployment
 
 Server = Annotated[Path, typer.Argument(metavar="SERVER", help="The server's folder.")]
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The site's name.")]
@@ -22,10 +23,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a folder for the server and one for each site, with certificates and keys."""
-    from fedroot.server._deploy.hosting import folders
-    from fedroot.server._deploy.hosting.address import Address
-
-    server, made = folders.create(Address.parse(address), sites, out, own_key or ())
+    server, made = deployment.create(deployment.Address.parse(address), sites, out, own_key or ())
     typer.echo(f"Hand each site its folder, and keep the server's for {server.address}.\n")
     typer.echo(f"server:\n  fedroot deploy start {_quoted(out / 'server')}")
     for name, site in made.items():
@@ -51,33 +49,24 @@ def start(
     ] = None,
 ) -> None:
     """Run the server or a site from its folder, until Ctrl-C."""
-    from fedroot.server._deploy.hosting.address import Address
-    from fedroot.server._deploy.hosting.folders import ServerFolder, open_folder
-    from fedroot.server._deploy.hosting.processes import stop_on_signal
-
-    opened = open_folder(folder)
-    with stop_on_signal() as stop:
-        if isinstance(opened, ServerFolder):
-            from fedroot.server._deploy.hosting import superlink
-
+    opened = deployment.open_folder(folder)
+    with deployment.stop_on_signal() as stop:
+        if isinstance(opened, deployment.ServerFolder):
             if data:
                 raise InputError("The server holds no data. Give --data when starting a site.")
-            superlink.serve(opened, stop, Address.parse(listen) if listen else None)
+            deployment.run_server(
+                opened, stop, deployment.Address.parse(listen) if listen else None
+            )
         else:
-            from fedroot.server._deploy.hosting import supernode
-
             if listen is not None:
                 raise InputError("A site only connects outward. --listen is for the server.")
-            supernode.serve(opened, stop, data or ())
+            deployment.run_site(opened, stop, data or ())
 
 
 def status(server: Server) -> None:
     """Show which sites are connected. Run it on the server's machine."""
-    from fedroot.server._deploy.hosting.control import Control
-    from fedroot.server._deploy.hosting.folders import ServerFolder
-
-    folder = ServerFolder.open(server)
-    control = Control(folder)
+    folder = deployment.ServerFolder.open(server)
+    control = deployment.Control(folder)
     control.require_ready()
     connected, sites = control.connected(), folder.sites()
     for name, key in sites.items():
@@ -90,14 +79,11 @@ def keygen(
     replace: Annotated[bool, typer.Option("--replace", help="Replace the site's key.")] = False,
 ) -> None:
     """Make a site's key at the site, so that nobody else ever holds it."""
-    from fedroot.server._deploy.hosting.folders import SiteFolder
-    from fedroot.server._deploy.hosting.keys import fingerprint
-
-    folder = SiteFolder.open(site)
+    folder = deployment.SiteFolder.open(site)
     public = folder.make_key(replace)
     typer.echo(f"Send {site / 'site.pub'} to whoever runs the server, who admits it with:")
     typer.echo(f"  fedroot deploy admit SERVER {_quoted(folder.settings()['name'])} site.pub")
-    typer.echo(f"Fingerprint: {fingerprint(public)}")
+    typer.echo(f"Fingerprint: {deployment.fingerprint(public)}")
 
 
 def admit(
@@ -106,15 +92,13 @@ def admit(
     key: Annotated[Path, typer.Argument(help="The site.pub that the site sent.")],
 ) -> None:
     """Accept a site's own public key, in place of any earlier key."""
-    from fedroot.server._deploy.hosting.folders import ServerFolder
-    from fedroot.server._deploy.hosting.keys import fingerprint, parse_public_key
-
-    folder = ServerFolder.open(server)
+    folder = deployment.ServerFolder.open(server)
     if not key.is_file():
         raise InputError(f"{key} is not a file. Give the site.pub that {name} sent.")
-    public = parse_public_key(key.read_bytes(), str(key))
+    public = deployment.parse_public_key(key.read_bytes(), str(key))
     folder.admit(name, public)
-    typer.echo(f"Admitted {name}. Compare the fingerprint with the site's: {fingerprint(public)}")
+    fingerprint = deployment.fingerprint(public)
+    typer.echo(f"Admitted {name}. Compare the fingerprint with the site's: {fingerprint}")
 
 
 def add_site(
@@ -124,17 +108,13 @@ def add_site(
     own_key: Annotated[bool, typer.Option("--own-key", help="The site makes its key.")] = False,
 ) -> None:
     """Write a folder for one more site. It takes part from the next run on."""
-    from fedroot.server._deploy.hosting.folders import ServerFolder
-
-    ServerFolder.open(server).add_site(name, out, own_key)
+    deployment.ServerFolder.open(server).add_site(name, out, own_key)
     _tell_site(name, out, own_key)
 
 
 def remove_site(server: Server, name: Name) -> None:
     """Shut a site out, also on a running server."""
-    from fedroot.server._deploy.hosting.folders import ServerFolder
-
-    ServerFolder.open(server).remove_site(name)
+    deployment.ServerFolder.open(server).remove_site(name)
     typer.echo(f"Removed {name}.")
 
 

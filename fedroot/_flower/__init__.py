@@ -1,13 +1,20 @@
 """Every name that fedroot takes from Flower's non-public modules."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flwr.app import Message
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-__all__ = ["APP_FAILED", "APP_REFUSED", "Run", "ensure_identity", "node_info", "set_message_id"]
+from fedroot._lazy import front_door
+
+if TYPE_CHECKING:
+    from fedroot._flower.control import ControlApi
+    from fedroot._flower.superlink import PIECE_NOT_THERE_YET, open_mailbox
+    from fedroot._flower.supernode import run_supernode, sign_off
+
+__getattr__ = front_door(__name__)
 
 APP_FAILED = ErrorCode.CLIENT_APP_RAISED_EXCEPTION
 APP_REFUSED = ErrorCode.INVALID_FAB

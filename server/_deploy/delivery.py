@@ -7,9 +7,9 @@ from pathlib import Path
 from flwr.app import Message
 from flwr.serverapp import Grid
 
-from fedroot._flower.superlink import open_mailbox
+from fedroot._flower import open_mailbox
 from fedroot._wire import unwrap, wrap
-from fedroot.server._deploy.hosting.bell import ring
+from fedroot.server._deploy.hosting import ring
 
 # Replies are looked for after a tenth of the time waited so far, within these bounds.
 POLL_SECONDS = (0.02, 0.5)

@@ -13,7 +13,6 @@ from fedroot.server._deploy.holding import held, is_held
 from fedroot.server._storage import RunFolder
 
 FORMAT = 1
-SHORT_ID = 8  # characters of a run's id that are shown
 
 
 class Entry:
@@ -21,6 +20,7 @@ class Entry:
 
     def __init__(self, server: Path, run: str) -> None:
         self.id, self.path = run, server / "submitted" / run
+        self.name = run[:8]  # As much of the id as is shown.
         self._file, self._cancelled = self.path / "entry.json", self.path / "cancelled"
 
     @classmethod
@@ -76,7 +76,7 @@ class Entry:
                 for other in self.all(self.path.parent.parent):
                     if other.is_in(out) and other.is_live():
                         raise InputError(
-                            f"The run {other.id[:SHORT_ID]} is live in {out}. Choose another "
+                            f"The run {other.name} is live in {out}. Choose another "
                             "--out, or stop that run with `fedroot deploy cancel`."
                         )
                 stack.enter_context(self.held())

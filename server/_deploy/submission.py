@@ -6,11 +6,11 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from fedroot import __version__
-from fedroot.server._deploy.hosting.control import Control, ControlError
+from fedroot.server._deploy.hosting import Control, ControlError
 from fedroot.server._deploy.job import Order
 from fedroot.server._deploy.run_list import Entry
 from fedroot.server._deploy.spool import Event, Spool
-from fedroot.server._run.loop import Row
+from fedroot.server._run import Row
 
 ATTEMPTS = 3  # in a row that end without a new round
 _POLL_SECONDS = 0.2

@@ -11,7 +11,7 @@ import tomli_w
 from fedroot import __version__
 from fedroot._errors import InputError
 from fedroot._files import write_whole
-from fedroot._flower.control import ControlApi
+from fedroot._flower import ControlApi
 from fedroot.server._deploy.hosting.address import LOOPBACK
 from fedroot.server._deploy.hosting.folders import ServerFolder
 

@@ -22,7 +22,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from fedroot._flower.superlink import PIECE_NOT_THERE_YET
+from fedroot._flower import PIECE_NOT_THERE_YET
 from fedroot.server._deploy.hosting.bell import Bell, ring
 from fedroot.server._deploy.hosting.folders import ServerFolder
 from fedroot.server._deploy.hosting.processes import say
