@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         check_columns,
         check_site,
         choose_file,
+        digest,
         offered,
         preview,
         write_policy,

@@ -1,7 +1,7 @@
 """What a server proposes to a site, and the same in plain words for the site's operator."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from fedroot._errors import InputError
@@ -30,6 +30,8 @@ class Plan:
     roster: dict[str, str]  # Each site's public key, by its name.
     masked: bool
     dataset: str | None = None
+    package: str | None = None  # The module that makes the operator, if it is not of a table.
+    versions: dict[str, str] = field(default_factory=dict)  # The server's, of `modules`.
 
     @classmethod
     def from_text(cls, text: str) -> "Plan":
@@ -46,6 +48,12 @@ class Plan:
     def spec(self) -> DataSpec:
         return DataSpec.from_json(self.options["data"])
 
+    def modules(self) -> list[str]:
+        """The modules outside fedroot that the run would have the site import."""
+        strategy = self.options["strategy"]
+        modules = [self.package] if self.package else []
+        return [*modules, strategy.partition(":")[0]] if ":" in strategy else modules
+
     def terms(self) -> str:
         """What an approval covers, as text. It holds again if the run is resumed for longer."""
         options = {key: value for key, value in self.options.items() if key not in _PACE}
@@ -61,7 +69,12 @@ class Plan:
         for key, heading in _DATA_OPTIONS.items():
             if value := data.get(key):
                 lines[heading] = ", ".join(map(repr, value if isinstance(value, list) else [value]))
-        if not data.get("formula"):
+        if self.package:
+            lines["Problem"] = (
+                f"that of the installed module {self.package!r}, which reads the data itself, "
+                "so the rules on categories and cells do not apply"
+            )
+        elif not data.get("formula"):
             lines.setdefault("Target", "the file's last column, unless its format names one")
             lines["Features"] = "all other columns that this site does not withhold"
         return lines | {

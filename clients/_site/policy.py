@@ -4,7 +4,7 @@ import json
 import math
 import tomllib
 from collections.abc import Sequence
-from dataclasses import Field, asdict, dataclass, field, fields
+from dataclasses import Field, asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -147,9 +147,10 @@ def refusal(rule: str, cause: str, remedy: str = "") -> InputError:
     return InputError(f"{cause}, and its policy forbids that ({rule}). {remedy}".strip())
 
 
-def write_policy(folder: Path, secure: bool = False) -> None:
+def write_policy(folder: Path, secure: bool = False, packages: Sequence[str] = ()) -> None:
     """Give a new site a policy.toml, with strict values or with ones that refuse nothing."""
-    write_whole(folder / FILE, (STRICT if secure else Policy()).to_toml().encode())
+    policy = replace(STRICT if secure else Policy(), packages=packages)
+    write_whole(folder / FILE, policy.to_toml().encode())
 
 
 def _misfit(rule: Field[Any], value: Any) -> str:

@@ -22,6 +22,8 @@ def check_site(folder: Path) -> list[str]:
         notices.append(
             f"This site has no {FILE}, so it refuses nothing. See `fedroot deploy policy`."
         )
+    if policy.packages and not policy.withheld_columns:
+        return notices  # Its data need not be a table.
     check_columns(policy, folder, list(files.values()))
     for file in files.values():
         with suppress(InputError):  # A run may read the file with options under which it fits.

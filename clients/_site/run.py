@@ -29,9 +29,9 @@ from fedroot._wire import (
     flatten,
     unflatten,
 )
-from fedroot.clients._catalogue import responder
 from fedroot.clients._runtime import Ledger
 from fedroot.clients._site import source
+from fedroot.clients._site.own_code import admit_code
 from fedroot.clients._site.plan import Plan
 from fedroot.clients._site.policy import Policy
 from fedroot.clients._site.rows import Prepared
@@ -78,6 +78,7 @@ class SiteRun:
         say: Callable[[str], None],
     ) -> None:
         self.plan, self.policy = plan, policy
+        self._responder = admit_code(plan, policy)
         self._folder, self._run, self._say = folder, run, say
         self._file, self._store = source.choose_file(files, plan.dataset), Store(folder, run)
         self._draft: _Draft | None = None
@@ -115,11 +116,14 @@ class SiteRun:
             self._say(f"Warning: {line}")
 
         opened = source.TableSource(self._file, self.plan.spec, self.policy, self.plan.masked, warn)
+        self._check_unchanged()
+        return opened
+
+    def _check_unchanged(self) -> None:
         if (begun := self._store.read("plan")) is None:
             raise UnpreparedError
         if source.digest(self._file) != begun["digest"]:
             raise self._changed()
-        return opened
 
     def _changed(self) -> InputError:
         return InputError(
@@ -180,7 +184,7 @@ class SiteRun:
         A state that is missing or damaged counts as lost, and the server rebuilds its means.
         """
         rows, before = self._rows(), Ledger(**(self._store.read("state") or {}))
-        reply, after = responder().answer(request, before, lambda: rows.operator)
+        reply, after = self._responder.answer(request, before, lambda: rows.operator)
         if after is not before:
             self._store.write("state", vars(after))
         return reply

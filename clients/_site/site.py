@@ -15,6 +15,7 @@ from fedroot._wire import MASK, OFFER, Fault, Propose, Terms, flatten
 from fedroot.clients._masking import SiteKeyring, answer_masked, is_masked
 from fedroot.clients._site import audit
 from fedroot.clients._site.approvals import Approvals
+from fedroot.clients._site.packages import PackageRun
 from fedroot.clients._site.plan import Plan
 from fedroot.clients._site.policy import Policy, refusal
 from fedroot.clients._site.run import IN_WORDS, SiteRun, UnpreparedError
@@ -108,7 +109,8 @@ class Site:
             raise refusal("require_masking", "The run is not masked", "Add --secure.")
         held_id, run = self._latest or (None, None)
         if proposed or run is None or (held_id, run.plan, run.policy) != (run_id, plan, policy):
-            run = SiteRun(self.folder, run_id, plan, self.files, policy, self._say)
+            kind = PackageRun if plan.package else SiteRun
+            run = kind(self.folder, run_id, plan, self.files, policy, self._say)
             self._latest = run_id, run
         self._check_approval(run_id, plan, policy)
         return run

@@ -48,6 +48,10 @@ def choose_file(files: Mapping[str, Path], dataset: str | None) -> Path:
 
 
 def digest(file: Path) -> str:
+    """Of a file, or of the names and contents in a folder, which a package may take as its data."""
+    if file.is_dir():
+        inside = [(each.name, digest(each)) for each in sorted(file.iterdir())]
+        return hashlib.sha256(json.dumps(inside).encode()).hexdigest()
     try:
         with open(file, "rb") as content:
             return hashlib.file_digest(content, "sha256").hexdigest()

@@ -55,7 +55,6 @@ def deployed(settings: Settings) -> Iterator[Finding]:
         files, spec = deployment.site_files(DataSpec("breast-cancer", clients=SITES), scratch)
         with deployment.running(files, scratch / "ours") as control:
             seconds: dict[bool, list[float]] = {False: [], True: []}
-            _wait(lambda: len(control.connected()) == SITES)
             site = min((scratch / "ours" / "sites").iterdir())
             idle = _resident_megabytes(site)
             for turn, secure in enumerate([False, True] * turns):

@@ -26,8 +26,8 @@ def benchmark(
 ) -> None:
     """Measure speed and scale beside the peers, as a Markdown table.
 
-    CASE is overhead, bare-loop, pooled, network, parallel, many-clients, long-run or sparse. The
-    default is all, which takes about five minutes. Leave the machine otherwise idle.
+    CASE is overhead, bare-loop, pooled, network, parallel, many-clients, long-run, sparse or
+    deployed. The default is all, which takes about five minutes. Leave the machine otherwise idle.
     """
     from fedroot._checks import unknown
     from fedroot.experiments._benchmarks import CASES

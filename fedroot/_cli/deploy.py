@@ -3,13 +3,14 @@
 import os
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fedroot import _models
+from fedroot import _models, clients
 from fedroot._algorithms import ALGORITHMS
 from fedroot._cli import deploy_runs, deploy_site, flags
 from fedroot._cli import deploy_setup as setup
@@ -20,7 +21,23 @@ from fedroot.server import deployment
 if TYPE_CHECKING:
     from fedroot.server import RunOptions
 
-Strategy = Annotated[str, typer.Option(help=f"One of {', '.join(ALGORITHMS)}.")]
+Strategy = Annotated[
+    str,
+    typer.Option(help=f"One of {', '.join(ALGORITHMS)}, or an installed one as MODULE:CLASS."),
+]
+Package = Annotated[
+    str | None,
+    typer.Option(
+        metavar="MODULE",
+        help="Solve the problem of an installed module, which reads each site's data itself.",
+        rich_help_panel="Model",
+    ),
+]
+Dataset = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Which of the sites' data sets.", rich_help_panel="Data"),
+]
+Without = Annotated[list[str] | None, typer.Option(metavar="SITE", help="Leave a site out.")]
 Patience = Annotated[
     float,
     typer.Option(
@@ -44,6 +61,14 @@ class RoundFlags(flags.RoundFlags):
     ] = 5
     timeout: Annotated[float, _option("Faults", "Wait so many seconds for a reply.")] = 120.0
     min_replies: Annotated[int, _option("Faults", "A round with fewer changes nothing.")] = 1
+    secure: Annotated[
+        bool,
+        typer.Option(
+            "--secure",
+            help="Mask the replies, so that the server sees only sums over three or more sites.",
+            rich_help_panel="Rounds",
+        ),
+    ] = False
 
 
 @dataclass
@@ -89,10 +114,10 @@ def submit(
     model: flags.ModelFlags,
     schedule: RoundFlags,
     strategy: Strategy = "auto",
+    package: Package = None,
+    dataset: Dataset = None,
     patience: Patience = PATIENCE,
-    without: Annotated[
-        list[str] | None, typer.Option(metavar="SITE", help="Leave a site out of this run.")
-    ] = None,
+    without: Without = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Fit one model on the sites' data.
@@ -100,16 +125,10 @@ def submit(
     SERVER is the server's folder. Run this on the server's machine, while the server is started.
     """
     folder = deployment.ServerFolder.open(server)
-    options = _options(str(folder.address), strategy, out, overwrite, table, held, model, schedule)
-    keys, left_out = folder.sites(), sorted(set(without or ()))
-    deployment.check_known(left_out, keys)
-    sites = sorted(keys.keys() - set(left_out))
-    if keyless := [name for name in sites if not keys[name]]:
-        raise InputError(
-            f"The site {keyless[0]!r} has no key yet. Let it in with `fedroot deploy admit`, "
-            "or leave it out with --without."
-        )
-    order = replace(_order(out, options, sites, patience, overwrite), left_out=left_out)
+    [options] = _options(str(folder.address), [strategy], package, table, held, model, schedule)
+    _check_free(out, overwrite)
+    order = _order(out, options, folder, without or (), patience, overwrite)
+    order = replace(order, package=package, dataset=dataset)
     _conclude(out, *_follow(deployment.Control(folder), order))
 
 
@@ -121,19 +140,22 @@ def rehearse(
     model: flags.ModelFlags,
     schedule: RoundFlags,
     strategy: Strategy = "auto",
+    package: Package = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Start a server and sites on this machine, run once over TLS, and stop them all.
 
     DATA is a folder with one file per site, or a file or a name to split as `fedroot run` does.
+    With --secure the sites get strict policies.
     """
-    options = _options(source, strategy, out, overwrite, table, split, model, schedule)
-    say("Starting a SuperLink and the SuperNodes on loopback.")
-    with deployment.rehearsal(options.data) as (control, spec):
-        sites = sorted(control.folder.sites())
-        order = _order(out, replace(options, data=spec), sites, PATIENCE, overwrite)
+    [options] = _options(source, [strategy], package, table, split, model, schedule)
+    _check_free(out, overwrite)
+    with _rehearsal(options, package) as (control, spec, files):
+        order = _order(out, replace(options, data=spec), control.folder, (), PATIENCE, overwrite)
         order.fields["deployment"] = {"rehearsal": True}
-        outcome = _follow(control, order)
+        # The sites of a resumed rehearsal have new keys, and could not check a keyed digest.
+        order.fields["fingerprint"] = {name: clients.digest(file) for name, file in files.items()}
+        outcome = _follow(control, replace(order, package=package))
     _conclude(out, *outcome)
 
 
@@ -152,10 +174,11 @@ def resume_deployed(out: Path, without: Sequence[str] = (), **changes: Any) -> N
         left_out=sorted({*place["left_out"], *without}),
         resume=True,
         id=place["id"],
+        dataset=place.get("dataset"),
+        package=place.get("package"),
     )
     if place.get("rehearsal"):
-        say("Starting a SuperLink and the SuperNodes on loopback.")
-        with deployment.rehearsal(order.options.data) as (control, _):
+        with _rehearsal(order.options, order.package) as (control, _, _):
             deployment.check_known(order.sites, control.folder.sites())
             outcome = _follow(control, order)
         _conclude(out, *outcome)
@@ -177,24 +200,60 @@ def resume_deployed(out: Path, without: Sequence[str] = (), **changes: Any) -> N
     _conclude(out, *_follow(deployment.Control(folder), order))
 
 
-def _options(source: str, strategy: str, out: Path, overwrite: bool, *groups: Any) -> "RunOptions":
+def _options(
+    source: str, strategies: Sequence[str], package: str | None, *groups: Any
+) -> list["RunOptions"]:
+    """The options of one run per strategy, checked as far as they can be without the sites."""
+    wanted = flags.run_options(source, strategies, *groups)
+    if wanted[0].data.problem is not None:
+        _models.declared(wanted[0].data.problem)
+    if package is not None:
+        _models.InstalledProblem(package)
+        of_tables = [group for group in groups if not isinstance(group, RoundFlags)]
+        given = [
+            f"--{name.replace('_', '-')}"
+            for group in of_tables
+            for name, value in asdict(group).items()
+            if value != getattr(type(group)(), name)
+        ] + [f"--set model.{name}" for name in wanted[0].settings]
+        if given:
+            raise InputError(f"{given[0]} is for tables. With --package, {package} decides that.")
+    return [replace(options, engine="deployment") for options in wanted]
+
+
+def _check_free(out: Path, overwrite: bool) -> None:
     from fedroot.server import RunFolder
 
-    [options] = flags.run_options(source, [strategy], *groups)
-    if options.data.problem is not None:
-        _models.declared(options.data.problem)
     RunFolder(out).check_free(overwrite)
-    return replace(options, engine="deployment")
+
+
+def _rehearsal(options: "RunOptions", package: str | None) -> AbstractContextManager[Any]:
+    say("Starting a SuperLink and the SuperNodes on loopback.")
+    modules = [module for module in (package, options.strategy.rpartition(":")[0]) if module]
+    return deployment.rehearsing(options.data, options.secure, modules, tables=package is None)
 
 
 def _order(
-    out: Path, options: "RunOptions", sites: list[str], patience: float, overwrite: bool
+    out: Path,
+    options: "RunOptions",
+    folder: "deployment.ServerFolder",
+    without: Sequence[str],
+    patience: float,
+    overwrite: bool,
 ) -> "deployment.Order":
     from fedroot._cli.run import command_line
 
+    keys, left_out = folder.sites(), sorted(set(without))
+    deployment.check_known(left_out, keys)
+    sites = sorted(keys.keys() - set(left_out))
+    if keyless := [name for name in sites if not keys[name]]:
+        raise InputError(
+            f"The site {keyless[0]!r} has no key yet. Let it in with `fedroot deploy admit`, "
+            "or leave it out with --without."
+        )
     fields = {"directory": os.getcwd(), "command": command_line()}
     return deployment.Order(
-        str(out.absolute()), options, sites, patience, overwrite=overwrite, fields=fields
+        str(out.absolute()), options, sites, patience, left_out, overwrite=overwrite, fields=fields
     )
 
 

@@ -21,9 +21,15 @@ def init(
         list[str] | None,
         typer.Option(metavar="SITE", help="A site that makes its own key. May be repeated."),
     ] = None,
+    secure: Annotated[
+        bool,
+        typer.Option("--secure", help="Give each site a strict policy, which requires masking."),
+    ] = False,
 ) -> None:
     """Write a folder for the server and one for each site, with certificates and keys."""
-    server, made = deployment.create(deployment.Address.parse(address), sites, out, own_key or ())
+    server, made = deployment.create(
+        deployment.Address.parse(address), sites, out, own_key or (), secure
+    )
     typer.echo(f"Hand each site its folder, and keep the server's for {server.address}.\n")
     typer.echo(f"server:\n  fedroot deploy start {_quoted(out / 'server')}")
     for name, site in made.items():

@@ -68,7 +68,7 @@ def _check_record(folder: Path, record: dict[str, Any], rounds: int | None) -> N
 
     damaged = f"{folder / 'run.json'} is damaged. Restore it, or start a new run."
     try:
-        if "unknowns" in record:
+        if "unknowns" in record and "deployment" not in record:
             raise InputError(
                 f"A Python program began the run in {folder}, with operators of its own. "
                 "Start that program again, with resume=True."

@@ -7,6 +7,7 @@ from fedroot._lazy import front_door
 if TYPE_CHECKING:
     from fedroot._models.base import Model, build
     from fedroot._models.catalogue import PROBLEMS, Problem, declared, default_problem, target_of
+    from fedroot._models.installed import InstalledProblem, installed_class, installed_version
     from fedroot._models.metrics import METRICS, metric_sums, metrics_of, pooled
 
 __getattr__ = front_door(__name__)

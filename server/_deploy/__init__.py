@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         fingerprint,
         open_folder,
         parse_public_key,
-        rehearsal,
+        rehearsing,
         run_server,
         run_site,
         running,

@@ -18,10 +18,19 @@ def propose(
     roster: Mapping[str, str],
     dataset: str | None,
     seals: Mapping[str, str],
+    package: str | None = None,
 ) -> dict[str, str]:
     """Get every site's consent, and its file's seal. A resumed run shows the earlier `seals`."""
     shown = replace(options, data=replace(options.data, source="")).to_json()
-    plan = {"options": shown, "roster": dict(roster), "masked": panel.masked, "dataset": dataset}
+    plan: dict[str, Any] = {
+        "options": shown,
+        "roster": dict(roster),
+        "masked": panel.masked,
+        "dataset": dataset,
+    }
+    own = [package, options.strategy.rpartition(":")[0]]
+    versions = {module: _models.installed_version(module) for module in own if module}
+    plan |= {"package": package, "versions": versions}
     question = Propose(plan=json.dumps(plan))
     replies = panel.singly(question, {name: {"seal": seal} for name, seal in seals.items()})
     panel.remember(question, {name: {"seal": reply.seal} for name, reply in replies.items()})
@@ -61,6 +70,23 @@ def prepare(
         classes=len(preparation.classes),
         cells=cell_total(preparation) if panel.masked else 0,
     )
+    return _confirm(panel, question, record, tell)
+
+
+def weigh(
+    panel: SitePanel, record: dict[str, Any], tell: Callable[[str], None], counted: bool
+) -> None:
+    """As `prepare`, where a package reads the data. Unless rows are `counted`, each site says 1."""
+    question = Prepare(preparation="", model="", classes=0, cells=0)
+    _confirm(panel, question, record, tell if counted else lambda line: None)
+    if not counted:
+        tell(f"Answering: {', '.join(panel.names)}.")
+        record["clients"] = [{"name": name} for name in panel.names]
+
+
+def _confirm(
+    panel: SitePanel, question: Prepare, record: dict[str, Any], tell: Callable[[str], None]
+) -> dict[str, int]:
     parts = panel.parts(question)
     panel.remember(question)
     rows = sum(counts.rows for _, counts in parts)
@@ -84,7 +110,7 @@ def prepare(
     tell("Answering: " + ", ".join(f"{k} ({counted(v, 'row')})" for k, v in sizes.items()) + ".")
     record["clients"] = [
         {"name": name, "rows": counts.rows}
-        | ({"labels": counts.labels.astype(int).tolist()} if preparation.classes else {})
+        | ({"labels": counts.labels.astype(int).tolist()} if question.classes else {})
         for (name,), counts in parts
     ]
     return sizes

@@ -1,6 +1,5 @@
 """A deployed run, new or resumed: agreement between the sites, then the usual loop and records."""
 
-import json
 import math
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -9,22 +8,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from fedroot import _checks, _models
+from fedroot import _checks
 from fedroot._errors import ClientsGoneError, InputError
-from fedroot._saved_model import write_weights
 from fedroot._types import Payload
 from fedroot._wire import mask_groups
-from fedroot.data import Preparation, listing
+from fedroot.data import listing
 from fedroot.server._deploy import agreement
 from fedroot.server._deploy.questions import SitePanel
-from fedroot.server._deploy.results import deliver_model, held_out, metric_columns
+from fedroot.server._deploy.results import deliver_model, metric_columns
 from fedroot.server._deploy.sites import Sites
-from fedroot.server._jobs.options import RunOptions
-from fedroot.server._run.loop import Result, Row, Run
-from fedroot.server._run.scoring import remote_scorer
-from fedroot.server._storage import checkpoints
-from fedroot.server._storage.folder import RunFolder, versions, write_json
-from fedroot.server._storage.recorder import Recorder
+from fedroot.server._deploy.tasks import PackageTask, TableTask
+from fedroot.server._jobs import RunOptions
+from fedroot.server._run import Result, Row, Run, remote_scorer
+from fedroot.server._storage import Recorder, RunFolder, checkpoints, versions
 from fedroot.strategies import Driver
 
 
@@ -34,6 +30,7 @@ class Order:
 
     `id` names the run at the sites, and stays when it is resumed. `fields` go into run.json.
     `roster` has each site's public key, and `dataset` picks one of the files that sites offer.
+    `package` is the installed module that makes the operators, if they are not of a table.
     """
 
     out: str
@@ -47,6 +44,7 @@ class Order:
     fields: dict[str, Any] = field(default_factory=dict)
     roster: dict[str, str] = field(default_factory=dict)
     dataset: str | None = None
+    package: str | None = None
 
     def __post_init__(self) -> None:
         _checks.number("--patience", self.patience, above=0)
@@ -75,33 +73,34 @@ class DeployedJob:
     def run(self) -> Result:
         """Nothing in the folder changes before all sites have shown that their data fits."""
         order, folder = self.order, RunFolder(Path(self.order.out))
+        task = self._task = (
+            PackageTask(order.package, self.tell)
+            if order.package
+            else TableTask(order.options, folder.path, self.tell)
+        )
         if order.resume:
             record, checkpoint = folder.read_record(), checkpoints.load(folder.path)
-            preparation = _stored_preparation(folder)
+            task.restore()
             self._check_rounds(checkpoint)
             self._check_groups(record)
             self.open(record["fingerprint"])
         else:
-            seals = self.open({})
-            agreed, preparation = agreement.agree(self._panel, order.options, self.tell)
-            record = {"versions": versions(), **order.fields, **agreed, "fingerprint": seals}
-            checkpoint = None
-        sizes = agreement.prepare(self._panel, preparation, record, self.tell)
+            record = {"versions": versions(), "fingerprint": self.open({}), **order.fields}
+            record, checkpoint = record | task.agree(self._panel), None
+        task.prepare(self._panel, record)
         self._note_order(record)
-        model = _models.build(**record["model"])
-        run = self._new_run(model)
+        run = self._new_run()
         if not order.resume:
             # Let the strategy object to these operators while an earlier run is still there.
-            run.begin(model.x0)
+            run.begin(task.x0)
             folder.check_free(order.overwrite)
             folder.clear()
-            sized = replace(preparation, rows=sizes)
-            write_json(folder.path / "preparation.json", sized.to_json())
+            task.write()
         elif checkpoint and self._same_sites(checkpoint):
             run.restore(checkpoint["run"])
         elif checkpoint:
             run.take_over(checkpoint["run"])
-        return self._record(folder, record, run, model, preparation)
+        return self._record(folder, record, run)
 
     def open(self, seals: Mapping[str, str]) -> dict[str, str]:
         """Connect, and get the sites' consent. Takes and returns the seals of their files."""
@@ -111,7 +110,9 @@ class DeployedJob:
         if order.options.secure:
             self._sites.mask(order.id, roster)
         self._panel = SitePanel(self._sites)
-        return agreement.propose(self._panel, order.options, roster, order.dataset, seals)
+        return agreement.propose(
+            self._panel, order.options, roster, order.dataset, seals, order.package
+        )
 
     def _check_groups(self, record: dict[str, Any]) -> None:
         """Sums over a group with and without a site would differ by that site's own numbers."""
@@ -128,14 +129,14 @@ class DeployedJob:
         order = self.order
         record["options"] = order.options.to_json()
         kept = {"id": order.id, "patience": order.patience, "left_out": order.left_out}
-        kept |= {"dataset": order.dataset}
+        kept |= {"dataset": order.dataset, "package": order.package}
         record["deployment"] = record.get("deployment", {}) | self.place | kept
         if order.left_out and self._caveat() not in record["notes"]:
             record["notes"].append(self._caveat())
 
-    def _new_run(self, model: _models.Model) -> Run:
+    def _new_run(self) -> Run:
         options = self.order.options
-        driver = Driver(options.make_strategy(model.resolvent), self._sites)
+        driver = Driver(options.make_strategy(self._task.resolvent), self._sites)
         return Run(
             driver,
             partial(remote_scorer, columns=metric_columns),
@@ -153,15 +154,9 @@ class DeployedJob:
             if done + (not self._same_sites(checkpoint)) > self.order.options.rounds:
                 raise checkpoints.already_at(done)
 
-    def _record(
-        self,
-        folder: RunFolder,
-        record: dict[str, Any],
-        run: Run,
-        model: _models.Model,
-        preparation: Preparation,
-    ) -> Result:
-        recorder = Recorder(folder, record, model.solution, interval=0)
+    def _record(self, folder: RunFolder, record: dict[str, Any], run: Run) -> Result:
+        task = self._task
+        recorder = Recorder(folder, record, task.solution, interval=0)
         recorder.update(status="running", message="")
         self.began()
         run.observers.append(lambda run: self.show(run.history[-1]))
@@ -169,18 +164,15 @@ class DeployedJob:
             recorder.checkpoint(run)
             self.show(run.history[-1])
         try:
-            result = recorder.drive(run, model.x0, self.order.options.rounds, self.interrupted)
+            result = recorder.drive(run, task.x0, self.order.options.rounds, self.interrupted)
         except ClientsGoneError as error:
             recorder.update(status="incomplete", message=str(error))
             raise
         except SystemExit:
             recorder.update(status="interrupted", message="The server stopped.")
             raise
-        scored = not math.isnan(result.history[-1]["evaluation_bytes"])
         if run.sound:
-            write_weights(folder.path, preparation, model.solution(result.x))
-            asked = scored and self.order.options.data.test_fraction
-            recorder.update(held_out=held_out(self._panel, result.x) if asked else None)
+            recorder.update(**task.finish(self._panel, result))
         remarks = [result.message, self._caveat() if self.order.left_out else ""]
         result = replace(result, message=" ".join(filter(None, remarks)))
         recorder.update(message=result.message, evaluations=_evaluations(result.history))
@@ -201,11 +193,3 @@ class DeployedJob:
 def _evaluations(history: Sequence[Mapping[str, Any]]) -> dict[str, int]:
     spent = [row["evaluation_bytes"] for row in history if not math.isnan(row["evaluation_bytes"])]
     return {"rounds": len(spent), "bytes": int(sum(spent))}
-
-
-def _stored_preparation(folder: RunFolder) -> Preparation:
-    path = folder.path / "preparation.json"
-    try:
-        return Preparation.from_json(json.loads(path.read_bytes()))
-    except (OSError, json.JSONDecodeError, UnicodeError) as error:
-        raise InputError(f"{path} is missing or damaged. Restore it, or run again.") from error

@@ -45,12 +45,14 @@ def deliver_model(panel: SitePanel, folder: Path) -> list[str]:
     """Send the sites the run's model, and nothing of each other. Returns those that missed it."""
     files = {name: (folder / name).read_bytes() for name in MODEL_FILES if (folder / name).exists()}
     for name, kept in ("run.json", _of_record), ("preparation.json", _of_preparation):
-        files[name] = json.dumps(kept(json.loads(files[name])), indent=2).encode()
+        if name in files:
+            files[name] = json.dumps(kept(json.loads(files[name])), indent=2).encode()
     return panel.offer(Deliver(files=files))
 
 
 def _of_record(record: dict[str, Any]) -> dict[str, Any]:
-    return {key: record[key] for key in ("format", "status", "versions", "model", "classes")}
+    kept = ("format", "status", "versions", "model", "classes", "unknowns")
+    return {key: value for key, value in record.items() if key in kept}
 
 
 def _of_preparation(preparation: dict[str, Any]) -> dict[str, Any]:

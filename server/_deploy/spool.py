@@ -15,7 +15,7 @@ from fedroot._errors import InputError
 from fedroot._files import cannot_write, write_whole
 from fedroot.server._deploy.holding import held, is_held
 
-FORMAT = 1
+FORMAT = 2
 Event = dict[str, Any]
 
 

@@ -62,7 +62,9 @@ class Submission:
             self.tell("The server is back. Going on from the last checkpoint.")
 
     def _submit(self) -> Event | None:
-        order = replace(self.order, resume=self.began)
+        keys = self.control.folder.sites()
+        roster = {name: keys.get(name) or "" for name in self.order.sites}
+        order = replace(self.order, resume=self.began, roster=roster)
         spool = Spool.create(self.control.folder.home, asdict(order))
         try:
             run = self.control.submit({"order": spool.name, "id": order.id, "version": __version__})

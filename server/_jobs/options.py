@@ -4,8 +4,9 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from fedroot import _checks, strategies
+from fedroot import _checks, _models, strategies
 from fedroot._algorithms import ALGORITHMS
+from fedroot._errors import InputError
 from fedroot._types import Resolvent
 from fedroot.data import DataSpec
 from fedroot.server._jobs.controls import Controls
@@ -13,6 +14,11 @@ from fedroot.strategies import Strategy
 
 
 def strategy_class(name: str) -> type[Strategy]:
+    """A built-in strategy by its name, or one that is installed, as MODULE:CLASS."""
+    if ":" in name:
+        if not issubclass(kind := _models.installed_class(name), Strategy):
+            raise InputError(f"{name} is not a subclass of fedroot.strategies.Strategy.")
+        return kind
     if name not in ALGORITHMS:
         raise _checks.unknown("strategy", name, ALGORITHMS)
     return getattr(strategies, ALGORITHMS[name])

@@ -156,7 +156,7 @@ def test_wrong_damaged_and_newer_folders_are_told_apart(made):
     with pytest.raises(InputError, match=r"Give .*server"):
         folders.open_folder(server.path.parent)
     file = server.path / "deployment.json"
-    file.write_text(json.dumps({"format": 2}))
+    file.write_text(json.dumps({"format": 3}))
     with pytest.raises(InputError, match="newer fedroot"):
         folders.open_folder(server.path)
     for damage in ("{", "[]", json.dumps({"format": 1, "role": "server"})):

@@ -66,7 +66,7 @@ def test_bad_splits_are_refused(tmp_path):
         ("start d/sites/a --data x.csv --data y.csv", "need a name each"),
         ("status d/server", "not running"),
         ("start d/sites/a", "--data FILE"),
-        ("start d/sites/a --data d", "not a file"),
+        ("start d/sites/a --data d", "Is a directory"),
         ("start d/sites/b --data d", "keygen"),
         ("start d/server --data d", "holds no data"),
         ("admit d/server b d/sites/a/site.key", "private key"),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     )
     from fedroot.server._deploy.hosting.keys import fingerprint, parse_public_key
     from fedroot.server._deploy.hosting.processes import stop_on_signal
-    from fedroot.server._deploy.hosting.rehearsal import rehearsal, running, site_files
+    from fedroot.server._deploy.hosting.rehearsal import rehearsing, running, site_files
     from fedroot.server._deploy.hosting.stock import running_stock
     from fedroot.server._deploy.hosting.superlink import serve as run_server
     from fedroot.server._deploy.hosting.supernode import serve as run_site

@@ -12,10 +12,13 @@ from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
 
 from fedroot._errors import InputError
 from fedroot._files import cannot_write, write_whole
+from fedroot._wire import mask_groups
+from fedroot.clients import write_policy
 from fedroot.server._deploy.hosting import keys
 from fedroot.server._deploy.hosting.address import Address
 
-FORMAT = 1
+# From format 2 on a site has a policy, which an older fedroot would ignore, and named data sets.
+FORMAT = 2
 SETTINGS = "deployment.json"
 
 SERVER_NOTE = """\
@@ -40,7 +43,8 @@ In this folder, start the site with its data file and leave it running:
     fedroot deploy start . --data FILE
 
 The rows of FILE stay here, but the summaries and updates that are sent can reveal information
-about them, and the site runs whatever code the server sends. See docs/privacy.md in fedroot.
+about them. Set this site's rules in policy.toml, and read fedroot's page on privacy first.
+The site runs only the fedroot that is installed here, and the packages that its policy names.
 """
 KEYGEN_NOTE = """
 First make the site's key, and send site.pub to whoever runs the server:
@@ -143,6 +147,7 @@ class ServerFolder(Folder):
         site = SiteFolder(out)
         site.update(name=name, address=str(self.address))
         write_whole(site.authority, self.authority.read_bytes())
+        write_policy(out, secure=self.settings().get("secure", False))
         note = SITE_NOTE.format(name=name, address=self.address, keygen=KEYGEN_NOTE * own_key)
         write_whole(out / "README.txt", note.encode())
         self.update(sites=self.sites() | {name: None if own_key else site.make_key()})
@@ -167,15 +172,21 @@ class ServerFolder(Folder):
 
 
 def create(
-    address: Address, names: Sequence[str], out: Path, own_keys: Collection[str] = ()
+    address: Address,
+    names: Sequence[str],
+    out: Path,
+    own_keys: Collection[str] = (),
+    secure: bool = False,
 ) -> tuple[ServerFolder, dict[str, SiteFolder]]:
-    """Write out/server, and a folder under out/sites for each site."""
+    """Write out/server, and a folder under out/sites for each site, strict if `secure`."""
     if address.host in ("0.0.0.0", "::"):
         raise InputError(
             f"The sites cannot connect to {address}. Give the server's own name or IP."
         )
     _check_names(names)
     check_known(own_keys, names)
+    if secure:
+        mask_groups(len(names))
     _make_folder(out)
     _make_folder(out / "server")
     server = ServerFolder(out / "server")
@@ -184,7 +195,7 @@ def create(
     write_whole(server.certificate, certificates.certificate)
     write_whole(server.key, certificates.key, private=True)
     write_whole(server.path / "README.txt", SERVER_NOTE.format(address=address).encode())
-    server.update(address=str(address), sites={})
+    server.update(address=str(address), sites={}, secure=secure)
     return server, {
         name: server.add_site(name, site_path(out / "sites", name), name in own_keys)
         for name in names

@@ -1,11 +1,15 @@
 """The data that a site offers: one file, or several under names."""
 
+import json
 import re
+import subprocess
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from fedroot import clients
 from fedroot._errors import InputError
-from fedroot.server._deploy.hosting.folders import SiteFolder
+from fedroot.server._deploy.hosting.folders import FORMAT, SiteFolder
 
 _NAMED = re.compile(r"(?P<name>[\w-]+)=(?P<path>.+)", re.DOTALL)
 
@@ -25,8 +29,20 @@ def choose_data(folder: SiteFolder, given: Sequence[str]) -> dict[str, str]:
     for path in offer.values():
         _check_readable(Path(path))
     if (stored := offer.get("", offer)) != remembered:
-        folder.update(data=stored)
+        folder.update(data=stored, **({} if "" in offer else {"format": FORMAT}))
     return offer
+
+
+def notices(folder: SiteFolder) -> list[str]:
+    """Check the site's policy and data, and return what its operator should know.
+
+    Another process reads the data, so that this one stays small for as long as the site runs.
+    """
+    command = [sys.executable, "-Pm", __name__, str(folder.path)]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise InputError(done.stderr.strip() or "The site's data could not be checked.")
+    return json.loads(done.stdout)
 
 
 def _parse(given: Sequence[str]) -> dict[str, str]:
@@ -45,6 +61,8 @@ def _parse(given: Sequence[str]) -> dict[str, str]:
 
 
 def _check_readable(path: Path) -> None:
+    if path.is_dir():  # A package may read a folder. Without one, `notices` refuses it.
+        return
     if not path.is_file():
         raise InputError(f"{path} is not a file. Give this site's data file with --data FILE.")
     try:
@@ -54,3 +72,10 @@ def _check_readable(path: Path) -> None:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if empty:
         raise InputError(f"{path} is empty. Give this site's data file with --data FILE.")
+
+
+if __name__ == "__main__":
+    try:
+        print(json.dumps(clients.check_site(Path(sys.argv[1]))))
+    except InputError as error:
+        sys.exit(str(error))

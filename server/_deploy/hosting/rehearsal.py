@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from fedroot._errors import InputError
 from fedroot._types import Indexes
+from fedroot.clients import write_policy
 from fedroot.data import (
     DataSpec,
     Rows,
@@ -35,19 +36,28 @@ START_SECONDS = 300.0
 
 
 @contextlib.contextmanager
-def rehearsal(spec: DataSpec) -> Iterator[tuple[Control, DataSpec]]:
-    """Start a server, and a site for each client of the data. Yields how to read a site's file."""
+def rehearsing(
+    spec: DataSpec, secure: bool = False, packages: Sequence[str] = (), tables: bool = True
+) -> Iterator[tuple[Control, DataSpec, dict[str, Path]]]:
+    """Start a server, and a site for each client of the data, which need not be `tables`.
+
+    Yields how to read a site's file, and the files.
+    """
     with tempfile.TemporaryDirectory(prefix="fedroot-rehearsal-") as scratch:
-        files, site_spec = site_files(spec, Path(scratch))
-        with running(files, Path(scratch, "deployment")) as control:
-            yield control, site_spec
+        files, spec = site_files(spec, Path(scratch)) if tables else (_entries(spec), spec)
+        with running(files, Path(scratch, "deployment"), secure, packages) as control:
+            yield control, spec, files
 
 
 @contextlib.contextmanager
-def running(files: Mapping[str, Path], out: Path) -> Iterator[Control]:
+def running(
+    files: Mapping[str, Path], out: Path, secure: bool = False, packages: Sequence[str] = ()
+) -> Iterator[Control]:
     """Make a deployment in `out`, and start it with the commands that its owners would use."""
-    server, sites = folders.create(Address(LOOPBACK, free_port()), list(files), out)
+    server, sites = folders.create(Address(LOOPBACK, free_port()), list(files), out, (), secure)
     control, children = Control(server), []
+    for site in sites.values():
+        write_policy(site.path, secure, packages)
 
     def start(folder: folders.Folder, *options: str) -> Child:
         command = [sys.executable, "-m", "fedroot", "deploy", "start", str(folder.path), *options]
@@ -56,14 +66,12 @@ def running(files: Mapping[str, Path], out: Path) -> Iterator[Control]:
         return children[-1]
 
     try:
-        link, deadline = start(server), time.monotonic() + START_SECONDS
-        while not control.ready():
-            if not link.running or time.monotonic() > deadline:
-                said = (server.path / "start.log").read_text().strip().splitlines()
-                raise InputError(f"The rehearsal's server did not start. {''.join(said[-1:])}")
-            time.sleep(0.2)
-        for name, site in sites.items():
-            start(site, f"--data={files[name]}")
+        _wait_for(control.ready, {"server": (start(server), server)})
+        started = {
+            f"site {name!r}": (start(site, f"--data={files[name]}"), site)
+            for name, site in sites.items()
+        }
+        _wait_for(lambda: len(control.connected()) == len(sites), started)
         yield control
     finally:
         for child in children:
@@ -72,6 +80,27 @@ def running(files: Mapping[str, Path], out: Path) -> Iterator[Control]:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 child.process.wait(20)
             child.stop()
+
+
+def _wait_for(ready: Callable[[], bool], started: dict[str, tuple[Child, folders.Folder]]) -> None:
+    deadline = time.monotonic() + START_SECONDS
+    while not ready():
+        for who, (child, folder) in started.items():
+            if not child.running or time.monotonic() > deadline:
+                said = (folder.path / "start.log").read_text().strip().splitlines()
+                raise InputError(f"The rehearsal's {who} did not start. {''.join(said[-1:])}")
+        time.sleep(0.3)
+
+
+def _entries(spec: DataSpec) -> dict[str, Path]:
+    """Each file or folder in the data's folder is one site's."""
+    source = Path(spec.source).absolute()
+    if not source.is_dir():
+        raise InputError(f"With --package, {spec.source} must be a folder with one entry per site.")
+    entries = sorted(path for path in source.iterdir() if not path.name.startswith("."))
+    alike = len({path.stem for path in entries}) < len(entries)
+    _check_count(len(entries))
+    return {path.name if alike else path.stem: path for path in entries}
 
 
 def site_files(spec: DataSpec, out: Path) -> tuple[dict[str, Path], DataSpec]:

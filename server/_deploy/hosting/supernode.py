@@ -6,8 +6,9 @@ import threading
 from collections.abc import Sequence
 from typing import IO
 
+from fedroot._errors import InputError
 from fedroot.server._deploy.hosting.folders import SiteFolder
-from fedroot.server._deploy.hosting.offer import choose_data
+from fedroot.server._deploy.hosting.offer import choose_data, notices
 from fedroot.server._deploy.hosting.processes import Child, environment, only_user, say
 
 OURS = "fedroot: "  # starts the lines in which the worker tells what it sent
@@ -36,7 +37,14 @@ def serve(folder: SiteFolder, stop: threading.Event, data: Sequence[str] = ()) -
     folder.trust()
     folder.public_key()
     with only_user(folder.path):
-        for name, path in choose_data(folder, data).items():
+        before, offer = folder.settings(), choose_data(folder, data)
+        try:
+            for notice in notices(folder):
+                say(notice)
+        except InputError:
+            folder.update(format=before["format"], data=before.get("data"))
+            raise
+        for name, path in offer.items():
             say(f"The site {folder.settings()['name']} serves {path}{name and f' as {name}'}.")
         narrator = _Narrator(folder)
         while not stop.is_set():
