@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
-    from fedroot.clients._app import client_app
     from fedroot.clients._catalogue import responder
+    from fedroot.clients._flower import client_app
     from fedroot.clients._masking import MaskingResponder, SimulatedKeyring
     from fedroot.clients._probes import Queries
     from fedroot.clients._runtime import CheckedOperator, Client, Ledger, Responder

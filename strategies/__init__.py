@@ -25,9 +25,10 @@ if TYPE_CHECKING:
     from fedroot.strategies.acfeddr import AcFedDR
     from fedroot.strategies.auto import Auto
     from fedroot.strategies.base import Options, Strategy
-    from fedroot.strategies.baselines import FedAvg, FedProx, Scaffold
+    from fedroot.strategies.baselines import FedAvg, FedProx, PrivateFedAvg, Scaffold
     from fedroot.strategies.feddr import FedDR
     from fedroot.strategies.fedog import FedOG
+    from fedroot.strategies.flower import NAMED, FlowerStrategy, adapted
     from fedroot.strategies.newton import FedNewton
 
 __all__ = [
@@ -39,6 +40,8 @@ __all__ = [
     "FedOG",
     "FedProx",
     "Federation",
+    "FlowerStrategy",
+    "PrivateFedAvg",
     "Rule",
     "Scaffold",
     "Strategy",

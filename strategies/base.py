@@ -144,7 +144,10 @@ class Strategy(FlowerRounds):
         return [name for name in named if name not in Options.__annotations__]
 
     def _sampler(self, clients: int, groups: Sequence[Sequence[int]] = ()) -> Sampler:
-        fraction, seed = self.options["fraction_train"], self.options["seed"]
+        return self._drawing(self.options["fraction_train"], clients, groups)
+
+    def _drawing(self, fraction: float, clients: int, groups: Sequence[Sequence[int]]) -> Sampler:
+        seed = self.options["seed"]
         if (weights := self.options["probabilities"]) is not None:
             if groups:
                 raise InputError(

@@ -1,13 +1,24 @@
 """FedAvg and FedProx, the client's half. It keeps nothing between rounds."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from fedroot import _local_steps
 from fedroot._errors import NotFiniteError
 from fedroot._types import Array, Payload
-from fedroot._wire import LocalSteps, Move, Shares, Sizes, Survey, WeighShares
+from fedroot._wire import (
+    ClippedSteps,
+    LocalSteps,
+    Move,
+    Shares,
+    SingleMoves,
+    SingleSteps,
+    Sizes,
+    Survey,
+    WeighShares,
+)
 from fedroot.clients._probes import estimate_lipschitz
 from fedroot.clients._runtime import CheckedOperator, Client
 from fedroot.clients.baselines.local_run import horizon, local_run, optimiser_of
@@ -17,9 +28,23 @@ class FedAvgClient(Client):
     @staticmethod
     def step(G: CheckedOperator, request: LocalSteps) -> Move:
         """Local epochs from the server's x."""
-        dy, share = local_run(G, request).dy, share_of(G, request)
+        dy, share = _move(G, request)
         dy *= share
         return Move(dy=dy, share=share)
+
+    @staticmethod
+    def clipped_step(G: CheckedOperator, request: ClippedSteps) -> Move:
+        dy, _ = _move(G, request)
+        length = float(np.linalg.norm(dy.astype(np.float64, copy=False)))
+        dy *= request.clipping_norm / max(length, request.clipping_norm)
+        return Move(dy=dy, share=1.0)
+
+    @staticmethod
+    def single_step(G: CheckedOperator, request: SingleSteps) -> SingleMoves:
+        (dy, share), name = _move(G, request), str(request.client)
+        wanted = request.loss and G.has("objective")
+        loss = {name: G.objective(request.x) / G.weight} if wanted else {}
+        return SingleMoves(dy={name: dy}, share={name: share}, loss=loss)
 
     @staticmethod
     def survey(G: CheckedOperator, request: Survey) -> Sizes:
@@ -45,6 +70,14 @@ class FedAvgClient(Client):
         if (optimiser := optimiser_of(G)) is not None:
             share *= optimiser.gain(request.mean_steps) / optimiser.gain(steps)
         return Shares(share=share, excess=np.maximum(share / request.p - request.thresholds, 0.0))
+
+
+def _move(G: CheckedOperator, request: LocalSteps) -> tuple[Array, float]:
+    """y − x, and how much it counts."""
+    if not request.mean_steps:
+        steps = _local_steps.count(G.rows, request.epochs, request.batch_size)
+        request = replace(request, mean_steps=steps)
+    return local_run(G, request).dy, share_of(G, request)
 
 
 def share_of(G: CheckedOperator, request: LocalSteps) -> float:

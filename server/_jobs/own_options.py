@@ -14,7 +14,7 @@ from fedroot._types import Resolvent
 from fedroot.server._jobs.controls import Controls
 from fedroot.server._jobs.task import cannot_resume
 from fedroot.server._storage import json_text
-from fedroot.strategies import Auto, Options, Strategy
+from fedroot.strategies import Auto, Options, Strategy, adapted
 
 # What a resumed run keeps. It may change when it stops and where it runs.
 _KEPT = ("strategy", "seed", "fraction", "sampling", "probabilities", "min_replies", "dropout")
@@ -22,13 +22,7 @@ _KEPT = ("strategy", "seed", "fraction", "sampling", "probabilities", "min_repli
 
 def checked_strategy(strategy: Any) -> Strategy:
     """What a user passed as a strategy, as one that the round loop can step."""
-    if strategy is None:
-        return Auto()
-    if not isinstance(strategy, Strategy):
-        raise InputError(
-            f"strategy must be a fedroot strategy such as AcFedDR(), not {strategy!r}."
-        )
-    return strategy
+    return Auto() if strategy is None else adapted(strategy)
 
 
 def with_options(strategy: Strategy, **options: Any) -> Strategy:

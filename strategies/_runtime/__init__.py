@@ -1,9 +1,10 @@
 """What every rule gets: cohorts, messages, the fault rules, sums and checkpoints."""
 
+from fedroot.strategies._runtime.cohort_grid import FIRST_NODE, CohortGrid
 from fedroot.strategies._runtime.driver import Driver, starting_point
 from fedroot.strategies._runtime.exchanges import Exchanges, Patience, operator_error
 from fedroot.strategies._runtime.federation import Federation
-from fedroot.strategies._runtime.flower import FlowerRounds
+from fedroot.strategies._runtime.flower import PRIVACY_WRAPPERS, FlowerRounds, wrapper_refusal
 from fedroot.strategies._runtime.grid_transport import GridTransport
 from fedroot.strategies._runtime.masking import MaskedTransport
 from fedroot.strategies._runtime.roster import Roster

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._errors import ClientsGoneError, DivergedError, OperatorError
+from fedroot._errors import ClientsGoneError, DivergedError, InputError, OperatorError
 from fedroot._types import Payload
 from fedroot._wire import (
     Fault,
@@ -133,6 +133,11 @@ class Exchanges:
                 f"({self._reasons.get(gone[0], 'no reply')})."
             )
 
+    def reason_for_absence(self) -> str:
+        """Why the first of the clients that left their last request unanswered did so."""
+        client = min(self.misses)
+        return f"{self.transport.label(client)}: {self._reasons[client]}"
+
     def describe(self, clients: Sequence[int]) -> str:
         """Some clients' names, for a message."""
         named = ", ".join(map(self.transport.label, clients[:5]))
@@ -187,6 +192,8 @@ class Exchanges:
             self.misses.pop(client, None)
         elif fault == Fault.OVERFLOW or reply.get("size", 0.0) > self.sane_size:
             raise DivergedError(f"{label} overflowed")
+        elif fault == Fault.REFUSED and self.patience.strict:
+            raise InputError(detail)
         elif fault in (Fault.OPERATOR, Fault.NOT_FINITE) and self.patience.strict:
             raise operator_error(label, self.round, detail)
         else:

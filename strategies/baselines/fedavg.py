@@ -9,6 +9,7 @@ from fedroot._wire import LocalSteps, Move
 from fedroot.strategies._adaptation import Decay, MetricChoice, MetricOption
 from fedroot.strategies._runtime import Federation, Rule, Traits
 from fedroot.strategies.base import Options, Strategy
+from fedroot.strategies.baselines.model_rounds import ModelRounds
 from fedroot.strategies.baselines.survey import MOST_STRETCH, Findings, survey
 
 
@@ -19,7 +20,7 @@ class FedAvgRule(Rule):
     epochs: int
     batch_size: int
     mean_steps: float
-    divisor: float
+    divisor: float | None  # None if unequal clients are not balanced.
     mu: float | None = None  # FedProx's.
 
     def request(self, federation: Federation) -> LocalSteps:
@@ -30,8 +31,10 @@ class FedAvgRule(Rule):
 
     def local_run(self, federation: Federation) -> dict[str, Any]:
         """The fields of a request that describe the clients' local steps."""
-        plan = {"x": self.x, "mu": 0.0, "mean_steps": self.mean_steps}
-        return plan | self.parameters() | {"seed": federation.seed, "round": federation.round}
+        plan = {"x": self.x, "lr": self.lr, "mu": self.mu or 0.0}
+        plan |= {"epochs": self.epochs, "batch_size": self.batch_size}
+        plan["mean_steps"] = 0.0 if self.divisor is None else self.mean_steps
+        return plan | {"seed": federation.seed, "round": federation.round}
 
     def horizon(self) -> float:
         """A client with the mean number of steps moves by about −horizon·G_i(x) / weight_i."""
@@ -40,14 +43,16 @@ class FedAvgRule(Rule):
     def average(self, total: Move, count: int, federation: Federation) -> tuple[Array, float]:
         """The averaged point, and the h for which it is x − h·G(x) on average, to first order.
 
-        The sum is divided by a constant: a cohort's own total would favour small and rare clients.
+        To balance clients, the sum is divided by a constant: a cohort's own total favours small
+        and rare ones.
         """
-        stretch = total.share / self.divisor
-        # Those who answered stand in for those who did not, as far as that is stable.
-        stretch = max(stretch, min(MOST_STRETCH, stretch * federation.cohort_size / count))
+        stretch, h = 1.0, self.horizon()
+        if self.divisor is not None:
+            stretch, h = total.share / self.divisor, h * federation.n / self.divisor
+            # Those who answered stand in for those who did not, as far as that is stable.
+            stretch = max(stretch, min(MOST_STRETCH, stretch * federation.cohort_size / count))
         factor = stretch / total.share
-        average = _local_steps.blockwise(lambda x, dy: x + factor * dy, self.x, total.dy)
-        return average, self.horizon() * federation.n / self.divisor
+        return _local_steps.blockwise(lambda x, dy: x + factor * dy, self.x, total.dy), h
 
     def parameters(self) -> dict[str, Any]:
         named = {"lr": self.lr, "epochs": self.epochs, "batch_size": self.batch_size, "mu": self.mu}
@@ -61,6 +66,7 @@ class LocalStrategy(Strategy):
     # A default step starts with lr·K·L ≤ _reach, and each turn counts _decay times its size.
     _reach: ClassVar[float] = 60.0
     _decay: ClassVar[float] = 1.0
+    _balance: bool | None = None
 
     def __init__(
         self,
@@ -92,10 +98,16 @@ class LocalStrategy(Strategy):
         return Decay(rule=rule, first_lr=rule.lr, speed=self._decay) if found.estimated else rule
 
     def _rule(self, x0: Array, found: Findings) -> FedAvgRule:
-        return FedAvgRule(x=x0, **found.plan())
+        rule = FedAvgRule(x=x0, **found.plan())
+        if self._balance is False:
+            rule.divisor = None
+        return rule
+
+    def _set_balance(self, balance: bool | None) -> None:
+        self._balance = None if balance is None else _checks.flag("balance", balance)
 
 
-class FedAvg(LocalStrategy):
+class FedAvg(ModelRounds, LocalStrategy):
     """Federated averaging: local minibatch steps, then a weighted average.
 
     A sampled client repeats y ← y − lr·g_i(y) from y = x, for `epochs` passes over its rows in
@@ -104,7 +116,24 @@ class FedAvg(LocalStrategy):
     clients' Lipschitz constants and decays, and `batch_size` is 32. A network's own optimiser
     and DataLoaders set the two instead. McMahan et al., arXiv 1602.05629.
 
+    `balance` corrects for clients that differ in size, so that none counts twice. That is the
+    default in `solve`. Without it, and by default in a ServerApp, the average is Flower's.
+
     >>> strategy = FedAvg(lr=0.1, epochs=5, batch_size=32)
     """
 
     name = "fedavg"
+
+    def __init__(
+        self,
+        *,
+        lr: float | None = None,
+        epochs: int = 5,
+        batch_size: int | None = None,
+        balance: bool | None = None,
+        metric: MetricOption = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(lr=lr, epochs=epochs, batch_size=batch_size, metric=metric, **options)
+        self._set_balance(balance)
+        self._exchanges_models = not metric

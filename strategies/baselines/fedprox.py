@@ -7,11 +7,11 @@ from fedroot._errors import InputError
 from fedroot._types import Array
 from fedroot.strategies._adaptation import MetricOption
 from fedroot.strategies.base import Options
-from fedroot.strategies.baselines.fedavg import FedAvgRule, LocalStrategy
+from fedroot.strategies.baselines.fedavg import FedAvg, FedAvgRule
 from fedroot.strategies.baselines.survey import Findings
 
 
-class FedProx(LocalStrategy):
+class FedProx(FedAvg):
     """FedAvg with a proximal term, which holds each client near the server's x.
 
     A local step is y ← y − lr·(g_i(y) + μ(y − x)). By default μ = 0.1/(lr·K), for K steps a round.
@@ -29,10 +29,13 @@ class FedProx(LocalStrategy):
         mu: float | None = None,
         epochs: int = 5,
         batch_size: int | None = None,
+        balance: bool | None = None,
         metric: MetricOption = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(lr=lr, epochs=epochs, batch_size=batch_size, metric=metric, **options)
+        super().__init__(
+            lr=lr, epochs=epochs, batch_size=batch_size, balance=balance, metric=metric, **options
+        )
         self._mu = _checks.optional("mu", mu, least=0)
         if self._lr and self._mu and self._lr * self._mu > 1:
             raise InputError(

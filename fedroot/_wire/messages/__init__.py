@@ -1,6 +1,7 @@
 """The messages of the built-in algorithms, in one file for each."""
 
 from fedroot._wire.messages.baselines import (
+    ClippedSteps,
     ControlVariate,
     LocalSteps,
     Move,
@@ -8,6 +9,8 @@ from fedroot._wire.messages.baselines import (
     ScaffoldSetup,
     ScaffoldStep,
     Shares,
+    SingleMoves,
+    SingleSteps,
     Sizes,
     Survey,
     WeighShares,

@@ -58,11 +58,31 @@ class LocalSteps(Query[Move]):
     mu: float
     epochs: int
     batch_size: int
-    mean_steps: float
+    mean_steps: float  # 0 leaves each client's steps as they are.
     seed: int
     round: int
     client: int = per_client()
     p: float = per_client()
+
+
+class ClippedSteps(LocalSteps):
+    """The move is cut to this length, and every client's share is 1."""
+
+    clipping_norm: float
+
+
+class SingleMoves(Reply):
+    """Each client files its entries under its own index, so the total keeps them apart."""
+
+    dy: dict[str, Array]
+    share: dict[str, float]
+    loss: dict[str, float]  # The mean over its rows, before the steps.
+
+
+class SingleSteps(LocalSteps, Query[SingleMoves]):
+    """For Flower's strategies, which read single replies."""
+
+    loss: bool
 
 
 class ControlVariate(Reply):

@@ -9,6 +9,8 @@ from flwr.clientapp import ClientApp
 from fedroot._types import Operator, Payload
 from fedroot._wire import HELLO, decode, encode
 from fedroot.clients._catalogue import responder
+from fedroot.clients._flower.models import answer_model, holds_a_model
+from fedroot.clients._flower.mods import GuardedMod
 from fedroot.clients._runtime import Client, Ledger, Responder
 
 
@@ -18,7 +20,7 @@ def client_app(
     mods: Sequence[Any] = (),
     halves: Sequence[type[Client]] = (),
 ) -> ClientApp:
-    """A ClientApp that serves every fedroot strategy.
+    """A ClientApp that serves every fedroot strategy, and takes local steps for Flower's own.
 
     `load_operator(context)` returns the node's operator G_i. It is called for each message, so it
     should cache what is slow to load. The node's configuration must have a `partition-id`, as in
@@ -27,12 +29,16 @@ def client_app(
 
     >>> app = client_app(lambda context: lambda x: x - context.node_config["partition-id"])
     """
-    app, answers = ClientApp(mods=list(mods)), responder(halves)
+    app, answers = ClientApp(mods=[GuardedMod(mod) for mod in mods]), responder(halves)
 
     def handle(message: Message, context: Context) -> Message:
+        def respond(request: Payload) -> Payload:
+            return _respond(answers, request, context, load_operator)
+
+        if holds_a_model(message):
+            return answer_model(message, context, respond, has_mods=bool(mods))
         request = decode(message.content)
-        reply = _respond(answers, request, context, load_operator)
-        return Message(encode({**reply, "ticket": request["ticket"]}), reply_to=message)
+        return Message(encode(respond(request) | {"ticket": request["ticket"]}), reply_to=message)
 
     app.query()(handle)
     app.train()(handle)
