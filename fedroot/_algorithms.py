@@ -10,3 +10,14 @@ ALGORITHMS = {
     "scaffold": "Scaffold",
     "feddr": "FedDR",
 }
+# Every name that `--strategy` takes. Those that `strategies` lacks are Flower's own classes.
+STRATEGY_NAMES = ALGORITHMS | {
+    "private-fedavg": "PrivateFedAvg",
+    "fedavgm": "FedAvgM",
+    "fedadam": "FedAdam",
+    "fedyogi": "FedYogi",
+    "fedadagrad": "FedAdagrad",
+    "fedmedian": "FedMedian",
+    "trimmed-mean": "FedTrimmedAvg",
+    "krum": "Krum",
+}

@@ -23,9 +23,7 @@ class GuardedMod:
 
     def __post_init__(self) -> None:
         if not callable(self.mod) or isinstance(self.mod, type):
-            raise InputError(
-                f"A mod is a callable (message, context, call_next), not {self.mod!r}."
-            )
+            raise InputError(f"A mod takes (message, context, call_next). {self.mod!r} does not.")
 
     def __call__(self, message: Message, context: Context, call_next: CallNext) -> Message:
         training = message.metadata.message_type == "train"

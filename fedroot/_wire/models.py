@@ -1,7 +1,7 @@
 """Flower's convention for a round: a model goes down, and a trained model comes back.
 
 The request holds one ArrayRecord and one ConfigRecord. The reply holds an ArrayRecord with the same
-keys, and a MetricRecord with the client's weight. Flower's strategies, wrappers and mods rely on it.
+keys, and a MetricRecord with the client's weight. Flower's wrappers and mods rely on this.
 """
 
 import math

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fedroot import _checks, _models, strategies
-from fedroot._algorithms import ALGORITHMS
+from fedroot._algorithms import STRATEGY_NAMES
 from fedroot._errors import InputError
 from fedroot._types import Resolvent
 from fedroot.data import DataSpec
@@ -19,9 +19,9 @@ def strategy_class(name: str) -> type[Strategy]:
         if not issubclass(kind := _models.installed_class(name), Strategy):
             raise InputError(f"{name} is not a subclass of fedroot.strategies.Strategy.")
         return kind
-    if name not in ALGORITHMS:
-        raise _checks.unknown("strategy", name, ALGORITHMS)
-    return getattr(strategies, ALGORITHMS[name])
+    if name not in STRATEGY_NAMES:
+        raise _checks.unknown("strategy", name, STRATEGY_NAMES)
+    return getattr(strategies, STRATEGY_NAMES[name], None) or strategies.NAMED[name]
 
 
 @dataclass(frozen=True)

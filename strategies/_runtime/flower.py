@@ -71,7 +71,7 @@ class FlowerRounds(Strategy):
             raise wrapper_refusal(wrapper, self)
         if keys := sorted(config.keys() - {ROUND_KEY}):
             raise InputError(
-                f"{name} would ignore {keys[0]!r} in train_config. Give its parameters to {name}(…)."
+                f"{name} would ignore {keys[0]!r} in train_config. Set its parameters in {name}(…)."
             )
         if self._driver is None or server_round < self._driver.exchanges.round:
             self._driver = self._set_up(self, arrays, grid)

@@ -103,7 +103,7 @@ def test_flowers_clipping_works_with_our_fedavg(wrapper, mods):
 
 def test_the_noise_of_a_wrapper_goes_into_the_next_round():
     noisy = flower.DifferentialPrivacyServerSideFixedClipping(everyone(lr=1e-9), 3.0, 1.0, 3)
-    assert answer(noisy, ArrayRecord([np.zeros(4000)]), 4).std() == pytest.approx(2, rel=0.1)
+    assert answer(noisy, ArrayRecord([np.full(4000, 5.0)]), 4).std() == pytest.approx(2, rel=0.1)
 
 
 def noise(message, context, call_next):
