@@ -15,6 +15,7 @@ from fedroot.data import (
     counted,
     fold,
     listing,
+    own_header,
     personal_columns,
     quote,
     read_training,
@@ -69,6 +70,7 @@ class TableSource:
     def __init__(
         self, file: Path, spec: DataSpec, policy: Policy, masked: bool, warn: Callable[[str], None]
     ) -> None:
+        own_header(file, [spec.target], spec.site_column)
         rows, held = split_off(read_training(file, spec, one_site=True), spec)
         assert rows.target is not None
         policy.check_rows(len(rows))

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
         withhold,
         without_numbers,
     )
-    from fedroot.data._reading import read_site, read_training, split_off
+    from fedroot.data._reading import own_header, read_site, read_training, split_off
     from fedroot.data._rows import Rows, Shard, Sheet
     from fedroot.data._safe_csv import write_rows
     from fedroot.data._spec import DataSpec

@@ -1,5 +1,6 @@
 """From a file to the rows that can be learned from."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +12,10 @@ from fedroot.data._formats import read_file
 from fedroot.data._partition import hold_out
 from fedroot.data._rows import Rows, Sheet
 from fedroot.data._spec import DataSpec
-from fedroot.data._tables import training_rows
-from fedroot.data._text import counted, fold, listing, quote
+from fedroot.data._tables import find_columns, no_such_column, training_rows
+from fedroot.data._text import counted, fold, listing, quote, tidy
+
+_HEADER_ROWS = 100  # A header is looked for among so many rows.
 
 
 def read_training(where: str | Path, spec: DataSpec, *, one_site: bool) -> Rows:
@@ -28,6 +31,39 @@ def read_training(where: str | Path, spec: DataSpec, *, one_site: bool) -> Rows:
     if one_site or rows.sites is None:
         return replace(rows, sites=None)
     return _keep(rows, rows.sites.codes >= 0, f"site in column {quote(spec.site_column)}")
+
+
+def own_header(where: Path, wanted: Sequence[str | None], site_column: str | None) -> list[str]:
+    """The columns that a site's file has when it is searched for these names; none if sparse.
+
+    Names help to find a header. A server's names must not make a row of data pass for one, as
+    the row would then leave the site, and no column would have the name that its policy knows.
+    """
+    names = [name for name in (*wanted, site_column) if name]
+    try:
+        own = read_file(where, (), None, None)
+    except InputError:
+        own = None  # The file is unreadable, or its header can only be told with the names.
+    if isinstance(own, Rows):
+        return []
+    absent = [name for name in names if not (own and find_columns(own.names, name))]
+    if own and not absent:
+        return own.names
+    asked = read_file(where, (), wanted[0] if wanted else None, site_column)
+    if not isinstance(asked, Sheet):
+        return []
+    if own and asked.named and _is_row_of(asked, own):
+        raise no_such_column(own.source.origin, own.names, absent[0], "this run")
+    return asked.names
+
+
+def _is_row_of(asked: Sheet, own: Sheet) -> bool:
+    """Whether the one's header is a row of data in the other, and not merely its first row."""
+    above = np.flatnonzero(own.lines < asked.lines.min(initial=np.iinfo(int).max))
+    return any(
+        {tidy(str(column[i])) for column in own.columns} - {""} <= set(asked.names)
+        for i in above[0 if own.named else 1 : _HEADER_ROWS]
+    )
 
 
 def _refuse_column_options(rows: Rows, spec: DataSpec, one_site: bool) -> None:

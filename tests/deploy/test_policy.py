@@ -4,6 +4,7 @@ import io
 import json
 import re
 from contextlib import redirect_stdout
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -185,6 +186,16 @@ def test_no_path_and_no_cell_is_in_a_refusal(net, capsys):
     assert message.startswith("Site 'b': b.csv, line 2, column 'a': a cell is beyond")
     assert "4.711" in capsys.readouterr().out
     assert "line …," in net.run(net.options(secure=True))[1]
+
+
+def test_the_servers_names_cannot_make_a_row_the_header(net):
+    add_names(net)
+    for file in net.files.values():
+        edit(file, put("ward", "east", 1))
+    options = net.options(data={"site_column": "east"})
+    status, message = net.run(replace(options, data=replace(options.data, target="Ada Okafor")))
+    assert (status, message.count("has no column 'Ada Okafor'")) == ("failed", 3)
+    assert pd.read_csv(net.files["a"], dtype=str).a[0] not in repr(net.sent)
 
 
 def decide_when_asked(net, *options):
