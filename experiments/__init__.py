@@ -8,6 +8,24 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
+    from fedroot.experiments._compare import (
+        Comparison,
+        ComparisonJob,
+        check_free,
+        compare,
+        in_one_metric,
+        repeated_seeds,
+        runnable_jobs,
+    )
+    from fedroot.experiments._report import (
+        held_out_table,
+        read_study,
+        report_folder,
+        results_table,
+        summary,
+        write_report,
+    )
     from fedroot.experiments._solve import solve
+    from fedroot.experiments._tuning import tuned
 
 __getattr__ = front_door(__name__)

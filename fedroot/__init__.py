@@ -10,10 +10,20 @@ from fedroot._errors import FedrootError, InputError, OperatorError
 from fedroot._lazy import front_door as _front_door
 
 if _TYPE_CHECKING:
-    from fedroot.experiments import solve
+    from fedroot.experiments import Comparison, compare, solve
     from fedroot.server import Clients, Result, simulate
 
-__all__ = ["Clients", "FedrootError", "InputError", "OperatorError", "Result", "simulate", "solve"]
+__all__ = [
+    "Clients",
+    "Comparison",
+    "FedrootError",
+    "InputError",
+    "OperatorError",
+    "Result",
+    "compare",
+    "simulate",
+    "solve",
+]
 __version__ = "0.1.0"
 
 # Flower and Ray read these when they are imported. fedroot calls no one unasked.

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         with_options,
     )
     from fedroot.server._run import (
+        EXACT,
         OWN_COLUMNS,
         Console,
         Result,

@@ -7,10 +7,10 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 
 from fedroot._types import Array
 from fedroot.experiments._figures.plan import Contender, Parameters, Problem
+from fedroot.experiments._tuning import nelder_mead
 
 TRIALS = 40
 # The figures use seeds from 0, so no figure shows an instance that its methods were tuned on.
@@ -38,10 +38,9 @@ def search(
         return trials[-1][0]
 
     start = np.log(list(contender.start.values()))
-    simplex = np.vstack([start, start + math.log(2) * np.eye(len(start))])
-    options = {"initial_simplex": simplex, "maxfev": TRIALS, "xatol": -1, "fatol": -1}
-    bounds = [(value - math.log(1e3), value + math.log(1e3)) for value in start]
-    minimize(objective, start, method="Nelder-Mead", bounds=bounds, options=options)
+    nelder_mead(
+        objective, start, math.log(2) * np.eye(len(start)), calls=TRIALS, reach=math.log(1e3)
+    )
     return min(trials, key=lambda trial: trial[0])[1]
 
 

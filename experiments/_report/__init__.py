@@ -1,28 +1,24 @@
-"""The report on one run or a comparison, built from run folders alone."""
+"""The table and the report on one run or a comparison, built from their records alone."""
 
-from pathlib import Path
+from typing import TYPE_CHECKING
 
-from fedroot._files import cannot_write, write_whole
-from fedroot.experiments._report.runs import read_study, report_folder
+from fedroot._lazy import front_door
 
-
-def write_report(folder: Path) -> Path:
-    """Write `folder`/report.html, and its plots as PNG and PDF in `folder`/plots.
-
-    `folder` holds one run or a comparison. Returns the page's path.
-    """
+if TYPE_CHECKING:
+    from fedroot.experiments._report import summary
+    from fedroot.experiments._report.files import write_report
     from fedroot.experiments._report.page import render
-    from fedroot.experiments._report.plots import draw_all
+    from fedroot.experiments._report.plots import Plot, draw_all
+    from fedroot.experiments._report.runs import (
+        Series,
+        StoredRun,
+        Study,
+        compared_runs,
+        read_run,
+        read_study,
+        report_folder,
+        run_path,
+    )
+    from fedroot.experiments._report.table import held_out_table, results_table
 
-    study = read_study(folder)
-    plots = draw_all(study)
-    try:
-        (folder / "plots").mkdir(exist_ok=True)
-    except OSError as error:
-        raise cannot_write(folder / "plots", error) from error
-    for plot in plots:
-        write_whole(folder / "plots" / f"{plot.name}.png", plot.png)
-        write_whole(folder / "plots" / f"{plot.name}.pdf", plot.pdf)
-    page = folder / "report.html"
-    write_whole(page, render(study, plots).encode(errors="backslashreplace"))
-    return page
+__getattr__ = front_door(__name__)

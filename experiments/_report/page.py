@@ -1,6 +1,7 @@
 """The HTML page. Jinja escapes every value, and the page may load nothing."""
 
 import base64
+import re
 import shlex
 from importlib.resources import files
 from typing import Any
@@ -17,20 +18,21 @@ from fedroot.experiments._report.runs import Series, Study
 _CLASS_COLOURS = "4E79A7 F28E2B 59A14F E15759 76B7B2 EDC948 B07AA1 FF9DA7 9C755F BAB0AC"
 
 
-def render(study: Study, plots: list[Plot]) -> str:
+def render(study: Study, plots: list[Plot], embedded: bool = False) -> str:
+    """The whole page, or if `embedded` a part for another page, such as a notebook."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters.update(
         base64=lambda data: base64.b64encode(data).decode(),
-        colour=colour,
+        colour=lambda series: colour(series, study),
         parameter=summary.parameter_text,
         power_of_ten=summary.power_of_ten,
         thousands="{:,}".format,
         tuning_outcome=summary.tuning_outcome,
     )
     here, record = files(__package__), study.record
-    return environment.from_string(here.joinpath("report.html").read_text("utf-8")).render(
+    page = environment.from_string(here.joinpath("report.html").read_text("utf-8")).render(
         style=here.joinpath("report.css").read_text("utf-8"),
         study=study,
         summary=summary,
@@ -47,6 +49,15 @@ def render(study: Study, plots: list[Plot]) -> str:
         notes=record.get("notes") or [],
         versions=record.get("versions") or {},
     )
+    return _as_part(page) if embedded else page
+
+
+def _as_part(page: str) -> str:
+    """The page's body, with its style nested so that it touches nothing around it."""
+    style = page.partition("<style>")[2].partition("</style>")[0]
+    body = page.partition("<body>")[2].rpartition("</body>")[0]
+    style = re.sub(r"(?<![\w-])body \{", "& {", style)
+    return f'<style>.fedroot-report {{{style}}}</style><div class="fedroot-report">{body}</div>'
 
 
 def _facts(study: Study) -> list[str]:
@@ -54,12 +65,14 @@ def _facts(study: Study) -> list[str]:
     options, model = study.record["options"], study.record.get("model") or {}
     clients = study.record.get("clients") or []
     rows = sum(client.get("rows") or 0 for client in clients)
+    count = study.record["fingerprint"]["clients"] if "unknowns" in study.record else len(clients)
     seeds = {run.seed for run in study.runs}
     facts = [
         model.get("problem"),
         rows and counted(rows, "row"),
         model.get("features") and counted(model["features"], "feature"),
-        clients and counted(len(clients), "client"),
+        study.record.get("unknowns") and counted(study.record["unknowns"], "unknown"),
+        count and counted(count, "client"),
         options.get("fraction") and f"{100 * options['fraction']:.3g}% a round",
         options.get("dropout") and f"{100 * options['dropout']:.3g}% of messages lost",
         len(seeds) > 1 and counted(len(seeds), "seed"),
@@ -77,6 +90,7 @@ def _remarks(study: Study) -> list[tuple[bool, str]]:
         remarks += [
             (True, text) for run in series.runs if (text := summary.trouble(study, series, run))
         ]
+    remarks += [(False, text) for text in summary.inequalities(study)]
     if cost := summary.scoring_cost(study):
         remarks.append((False, cost))
     if gone := study.record.get("deployment", {}).get("left_out"):

@@ -2,6 +2,7 @@
 
 import io
 import math
+import warnings
 from dataclasses import dataclass
 
 import matplotlib.style
@@ -14,10 +15,11 @@ from matplotlib.lines import Line2D
 from fedroot._algorithms import ALGORITHMS
 from fedroot.experiments._report import summary
 from fedroot.experiments._report.curves import Curve, curve
-from fedroot.experiments._report.runs import Series, Study
+from fedroot.experiments._report.runs import Series, Study, file_name
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _PALETTE = ("#222222", "#0072B2", "#D55E00", "#009E73", "#777777", "#E69F00", "#CC79A7", "#56B4E9")
+_MORE = ("#332288", "#882255", "#999933", "#44AA99", "#AA4499", "#661100")  # Paul Tol's.
 _STYLE = {
     "font.size": 9,
     "text.parse_math": False,
@@ -44,10 +46,16 @@ class Plot:
     pdf: bytes
 
 
-def colour(series: Series) -> str:
-    """A strategy has the same colour in every report."""
-    names = list(ALGORITHMS)
-    return _PALETTE[names.index(series.name) % len(_PALETTE) if series.name in names else 0]
+def colour(series: Series, study: Study) -> str:
+    """A built-in strategy has the same colour in every report. Others take those that are left."""
+    own = dict(zip(ALGORITHMS, _PALETTE, strict=False))
+    names = [each.name for each in study.series]
+    if series.name in own:
+        return own[series.name]
+    left = [
+        tint for tint in (*_PALETTE[1:], _PALETTE[0], *_MORE) if tint not in map(own.get, names)
+    ]
+    return left[[name for name in names if name not in own].index(series.name) % len(left)]
 
 
 def draw_all(study: Study) -> list[Plot]:
@@ -59,13 +67,16 @@ def draw_all(study: Study) -> list[Plot]:
         "objective": ("round", "objective"),
         "score": ("round", study.metric),
     }
-    with matplotlib.style.context(["default", _STYLE]):
+    wanted |= {f"column-{file_name(name)}": ("round", name) for name in study.more_columns}
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # The page has a name in full where the font lacks some of its characters.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         return [_plot(name, study, x, y) for name, (x, y) in wanted.items() if y and study.has(y)]
 
 
 def _plot(name: str, study: Study, x: str, y: str) -> Plot:
     title = f"{summary.heading(y, study)} against {summary.heading(x, study)}"
-    title = title[0].upper() + title[1:]
+    title = title if y in study.more_columns else title[0].upper() + title[1:]
     figure = draw(study, x, y, title)
     png, pdf = io.BytesIO(), io.BytesIO()
     figure.savefig(png, format="png", dpi=200, pil_kwargs={"compress_level": 3})
@@ -75,7 +86,9 @@ def _plot(name: str, study: Study, x: str, y: str) -> Plot:
 
 def draw(study: Study, x: str, y: str, title: str) -> Figure:
     """One column of the history against another, with a line for each strategy."""
-    handles = [Line2D([], [], color=colour(each), label=_label(each)) for each in study.series]
+    handles = [
+        Line2D([], [], color=colour(each, study), label=_label(each)) for each in study.series
+    ]
     longest = max(len(str(handle.get_label())) for handle in handles)
     columns = min(4, max(1, 70 // (longest + 6)))
     legend = _LEGEND_ROW * math.ceil(len(handles) / columns)
@@ -89,13 +102,13 @@ def draw(study: Study, x: str, y: str, title: str) -> Figure:
 
     curves = [curve(series, x, y) for series in study.series]
     _x_axis(axes, x, curves)
-    bottom, top = _y_axis(axes, y, curves)
+    bottom, top = _y_axis(axes, y, curves, free=y in study.more_columns)
     axes.set(xlabel=summary.heading(x, study), ylabel=summary.heading(y, study))
     # Points beyond the axes are drawn just outside them, since infinity cannot be drawn.
     outside = (bottom / 10, top * 10) if y == "residual" else (2 * bottom - top, 2 * top - bottom)
     for series, line in zip(study.series, curves, strict=True):
         median, low, high = (np.clip(v, *outside) for v in (line.median, line.low, line.high))
-        tint = colour(series)
+        tint = colour(series, study)
         axes.plot(line.x, median, color=tint, linewidth=1.6, marker="o" * (len(line.x) == 1))
         if len(series.counted) > 1:
             axes.fill_between(line.x, low, high, color=tint, alpha=0.18, linewidth=0)
@@ -136,8 +149,11 @@ def _x_axis(axes: Axes, column: str, curves: list[Curve]) -> None:
     axes.xaxis.set_major_formatter(lambda value, _: text(value))
 
 
-def _y_axis(axes: Axes, column: str, curves: list[Curve]) -> tuple[float, float]:
-    """Limits that show where sound runs start and end, however far a bad one strays."""
+def _y_axis(axes: Axes, column: str, curves: list[Curve], free: bool) -> tuple[float, float]:
+    """Limits that show where sound runs start and end, however far a bad one strays.
+
+    A `free` column is a user's, which may be better high or low.
+    """
     values = np.concatenate([part for line in curves for part in (line.low, line.high)])
     values = values[np.isfinite(values)]
     drawn = [line for line in curves if len(line.x)]
@@ -154,8 +170,12 @@ def _y_axis(axes: Axes, column: str, curves: list[Curve]) -> tuple[float, float]
         axes.set_yticks([10.0**p for p in powers], [f"1e{p}" if p else "1" for p in powers])
         axes.yaxis.set_minor_locator(ticker.NullLocator())
     else:
-        accuracy = column.endswith("accuracy")
+        accuracy = column.endswith("accuracy") and values.min() >= 0 and values.max() <= 1
         least, most = (min(marks), values.max()) if accuracy else (values.min(), max(marks))
+        if free:
+            sound = [part for line in drawn if not line.blow_ups for part in (line.low, line.high)]
+            shown = np.concatenate([marks, *sound])
+            least, most = np.nanmin(shown), np.nanmax(shown)
         margin = 0.06 * (most - least) or 0.01 * abs(most) or 0.01
         limits = least - margin, most + margin
         axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))

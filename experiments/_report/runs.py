@@ -4,6 +4,7 @@ A comparison has a folder per strategy, which holds the first seed's run and a f
 each further one. Their run.json has the field `comparison`, which tells them from other runs.
 """
 
+import hashlib
 import json
 import math
 import re
@@ -17,9 +18,10 @@ from fedroot._algorithms import ALGORITHMS
 from fedroot._errors import InputError
 from fedroot._models import METRICS
 from fedroot._types import Array
-from fedroot.server._storage.folder import RunFolder
+from fedroot.server import OWN_COLUMNS, RunFolder
 
 _REPEAT = re.compile(r"seed-\d+")
+_PLAIN_NAME = re.compile(r"(?!seed-\d+$|plots$|checkpoints$)[a-z0-9][a-z0-9_-]{0,59}", re.I | re.A)
 _METRICS = [prefix + name for prefix in ("test_", "") for name in METRICS]
 
 
@@ -84,7 +86,11 @@ class Series:
     @property
     def label(self) -> str:
         own, chosen = (ALGORITHMS.get(name, name) for name in (self.name, self.algorithm))
-        return own if own == chosen else f"{own} ({chosen})"
+        if self.algorithm not in ALGORITHMS:
+            chosen = self.runs[0].record.get("label", chosen)
+        if own.lower() == chosen.lower():
+            return chosen
+        return own if chosen.lower() in own.lower() else f"{own} ({chosen})"
 
 
 @dataclass(frozen=True)
@@ -116,39 +122,70 @@ class Study:
     @property
     def metric(self) -> str | None:
         """The column that says how good the model is: on held-out rows, if there are any."""
-        return next((name for name in _METRICS if self.has(name)), None)
+        return next((name for name in self._metrics if self.has(name)), None)
+
+    @property
+    def more_columns(self) -> list[str]:
+        """Those that `evaluate` or a strategy added to the history."""
+        columns = dict.fromkeys(
+            name for run in self.runs for row in run.history[:1] for name in row
+        )
+        known = (*OWN_COLUMNS, *self._metrics)
+        return [name for name in columns if name not in known and self.has(name)]
+
+    @property
+    def _metrics(self) -> list[str]:
+        """A run from Python has no model of ours, and any such column is the user's own."""
+        return [] if "unknowns" in self.record else _METRICS
 
     def has(self, column: str) -> bool:
         return any(np.isfinite(run.column(column)).any() for run in self.runs)
 
 
+def file_name(name: str) -> str:
+    """A user's name for something, as the name of a file that no other name shares.
+
+    >>> file_name("FedAvg"), file_name("../lr = 0.1")[:7]
+    ('FedAvg', 'lr-0-1-')
+    """
+    if _PLAIN_NAME.fullmatch(name):
+        return name
+    words = re.findall("[A-Za-z0-9]+", name[:50])
+    return "-".join([*words, hashlib.sha256(name.encode(errors="replace")).hexdigest()[:8]])
+
+
 def run_path(folder: Path, strategy: str, seed: int, first_seed: int) -> Path:
     """Where a comparison in `folder` keeps a run."""
-    return folder / strategy if seed == first_seed else folder / strategy / f"seed-{seed}"
+    own = folder / file_name(strategy)
+    return own if seed == first_seed else own / f"seed-{seed}"
 
 
 def compared_runs(folder: Path) -> dict[str, list[Path]]:
     """The folders of each strategy's runs in a comparison. Other runs nearby are not listed."""
-    found = {}
-    for name in ALGORITHMS:
-        repeats = [path for path in (folder / name).glob("seed-*") if _REPEAT.fullmatch(path.name)]
-        if paths := [path for path in (folder / name, *repeats) if _is_compared(path)]:
-            found[name] = paths
+    found: dict[str, list[Path]] = {}
+    for own in sorted(folder.glob("*")):
+        repeats = [path for path in own.glob("seed-*") if _REPEAT.fullmatch(path.name)]
+        for path in (own, *repeats):
+            for name in _planned(path):
+                if file_name(name) == own.name:
+                    found.setdefault(name, []).append(path)
     return found
 
 
-def _is_compared(path: Path) -> bool:
+def _planned(path: Path) -> list[str]:
+    """The strategies of the comparison that a run is part of, if it is part of one."""
     try:
-        return {"format", "comparison"} <= set(json.loads((path / "run.json").read_bytes()))
-    except (OSError, ValueError, TypeError):
-        return False
+        record = json.loads((path / "run.json").read_bytes())
+        return list(map(str, record["comparison"]["strategies"])) if "format" in record else []
+    except (OSError, ValueError, TypeError, KeyError):
+        return []
 
 
 def report_folder(run: Path) -> Path:
     """The folder whose report shows a run: its comparison's, or its own."""
     run_itself = run.resolve()
     depth = 2 if _REPEAT.fullmatch(run_itself.name) else 1
-    if len(run_itself.parents) >= depth and _is_compared(run):
+    if len(run_itself.parents) >= depth and _planned(run):
         folder = run_itself.parents[depth - 1]
         members = [path for paths in compared_runs(folder).values() for path in paths]
         if run_itself in members and not (folder / "run.json").exists():
@@ -176,6 +213,8 @@ def read_study(folder: Path) -> Study:
         Series(name, sorted(map(read_run, paths), key=lambda run: run.seed))
         for name, paths in found.items()
     ]
-    plan = series[0].runs[0].record["comparison"]
+    # A resumed comparison may have gained strategies or seeds.
+    plans = [run.record["comparison"] for each in series for run in each.runs]
+    plan = max(plans, key=lambda plan: (len(plan["strategies"]), len(plan["seeds"])))
     places = {name: place for place, name in enumerate(plan["strategies"])}
     return Study(sorted(series, key=lambda each: places.get(each.name, len(places))), plan)

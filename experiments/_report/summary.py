@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from fedroot._algorithms import ALGORITHMS
 from fedroot._models import METRICS
 from fedroot.data import counted
 from fedroot.experiments._report.runs import Series, StoredRun, Study
+from fedroot.server import EXACT
 
 MILESTONES = (1e-2, 1e-4, 1e-6)
 _NOTHING = "-"
@@ -62,7 +64,7 @@ def heading(column: str, study: Study) -> str:
 def formatted(column: str, value: float) -> str:
     if not math.isfinite(value):
         return _NOTHING
-    if column.endswith("accuracy"):
+    if column.endswith("accuracy") and 0 <= value <= 1:
         return f"{value:.2%}"
     if column == "bytes":
         return byte_count(value)
@@ -71,22 +73,32 @@ def formatted(column: str, value: float) -> str:
     return format(value, {"residual": ".2e", "seconds": ".2f"}.get(column, ".6g"))
 
 
+def _known(values: Iterable[float]) -> list[float]:
+    return [value for value in values if not math.isnan(value)] or [math.nan]
+
+
+def median(values: Iterable[float]) -> float:
+    return float(np.median(_known(values)))
+
+
 def _cell(values: Iterable[float], text: Callable[[float], str]) -> Cell:
-    known = [value for value in values if not math.isnan(value)] or [math.nan]
-    return Cell(text(float(np.median(known))), text(min(known)), text(max(known)))
+    known = _known(values)
+    return Cell(text(median(known)), text(min(known)), text(max(known)))
 
 
 def _worst(column: str) -> float:
     return -math.inf if column.endswith("accuracy") else math.inf
 
 
-def _final(series: Series, column: str) -> Cell:
-    """A diverged seed ranks below all others, so it cannot improve a median by its absence."""
+def finals(series: Series, column: str) -> list[float]:
+    """Each seed's last value. A diverged one ranks lowest, so it cannot improve the median."""
     scored = column not in ("round", "bytes", "seconds")
-    values = [
+    return [
         _worst(column) if scored and run.diverged else run.last(column) for run in series.counted
     ]
 
+
+def _final(series: Series, column: str) -> Cell:
     def text(value: float) -> str:
         if column == "residual" and value == math.inf:
             return "diverged"
@@ -94,13 +106,17 @@ def _final(series: Series, column: str) -> Cell:
         cut_short = column == "round" and planned and not series.counted[0].ended
         return formatted(column, value) + (f"/{planned}" if cut_short else "")
 
-    return _cell(values, text)
+    return _cell(finals(series, column), text)
+
+
+def result_columns(study: Study) -> list[str]:
+    scores = ["objective" if study.has("objective") else None, study.metric, *study.more_columns]
+    return ["round", "residual", *filter(None, scores), "bytes", "seconds"]
 
 
 def results(study: Study) -> tuple[list[str], list[list[Cell]]]:
     """The headings, and one row per series."""
-    columns = ["round", "residual", "objective", study.metric, "bytes", "seconds"]
-    shown = [name for name in columns if name and (name != "objective" or study.has(name))]
+    shown = result_columns(study)
     rows = [[_final(series, name) for name in shown] for series in study.series]
     return [heading(name, study) for name in shown], rows
 
@@ -153,10 +169,15 @@ def tuning_outcome(tuning: dict[str, Any]) -> str:
 
 def trouble(study: Study, series: Series, run: StoredRun) -> str:
     """What went wrong with a run, or nothing."""
-    if study.plan and run.status == "finished" and run.last("residual") <= 1:
+    worse = run.last("residual") > 1 or "above its start" in (run.record.get("message") or "")
+    if study.plan and run.status == "finished" and not worse:
         return ""  # How far each one got is what a comparison shows, and no cause for a warning.
+    if run.status == "converged" and run.record.get("message") == EXACT:
+        return ""
     message, repeated = run.record.get("message") or "", len(series.runs) > 1
     if run.diverged:
+        named = series.name in ALGORITHMS or not study.plan
+        message = message if named else f"{series.name}: {message}"
         return f"Seed {run.seed}: {message}" if repeated else message
     name = f"{series.label}, seed {run.seed}" if repeated else series.label
     if run.ended:
@@ -166,6 +187,28 @@ def trouble(study: Study, series: Series, run: StoredRun) -> str:
     outcome = f"{state}." if run.status == "incomplete" else f"{state} {when}."
     counts = "" if any(run is each for each in series.counted) else "It is not in the medians."
     return " ".join(filter(None, (f"{name}: {outcome}", message, _last_score(run), counts)))
+
+
+def inequalities(study: Study) -> list[str]:
+    """How the strategies of a comparison were treated, where the table does not show it."""
+    if not study.plan:
+        return [EXACT] if study.record.get("message") == EXACT else []
+    records = {series.label: series.runs[0].record for series in study.series}
+    remarks = []
+    if names := [
+        k for k, r in records.items() if (r.get("parameters") or {}).get("metric") is True
+    ]:
+        remarks.append(f"In the shared metric: {', '.join(names)}.")
+    untuned = [name for name, record in records.items() if not record.get("tuning")]
+    if study.plan.get("trials") and untuned:
+        remarks.append(f"Not tuned, with no free parameter to search: {', '.join(untuned)}.")
+    for option, what in (
+        ("resolvent", "solve different problems"),
+        ("fraction", "differ in cohorts"),
+    ):
+        if len({str(record["options"].get(option)) for record in records.values()}) > 1:
+            remarks.append(f"The strategies {what}: they do not all have the same {option}.")
+    return remarks
 
 
 def _last_score(run: StoredRun) -> str:

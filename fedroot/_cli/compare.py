@@ -1,16 +1,18 @@
 """`fedroot compare`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedroot import _checks
 from fedroot._algorithms import ALGORITHMS
 from fedroot._cli import flags
-from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, progress, say
+from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, say
 from fedroot._cli.run import TuneFlags, command_line, load, present
 from fedroot._errors import InputError
+
+if TYPE_CHECKING:
+    from fedroot.experiments import ComparisonJob
 
 _DEFAULT_STRATEGIES = ("fedog", "acfeddr", "fedavg", "newton")
 # Of several outcomes, the first here gives the exit status.
@@ -31,6 +33,9 @@ _Repeats = Annotated[
 _Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace a comparison that --out holds.")
 ]
+_Resume = Annotated[
+    bool, typer.Option("--resume", help="Go on with the comparison that --out holds, if any.")
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -49,39 +54,41 @@ def compare(
     strategies: _Strategies = None,
     repeats: _Repeats = 1,
     overwrite: _Overwrite = False,
+    resume: _Resume = False,
 ) -> None:
     """Run several strategies on the same clients and cohorts, and write a report.
 
     DATA is a file, a folder with one file per client, or a name: breast-cancer, digits,
     diabetes, a9a, w7a, w8a or leukemia.
     """
-    from fedroot.experiments import _comparison
-    from fedroot.experiments._tuning import SEED_OFFSET
+    from fedroot.experiments import ComparisonJob, check_free, repeated_seeds, runnable_jobs
+    from fedroot.server import Console
 
     names, trials = _names(strategies), tuning.budget()
     wanted = flags.run_options(source, names, table, split, model, schedule, machine)
-    if _checks.whole("--repeats", repeats, least=1) > SEED_OFFSET:
-        raise InputError(f"--repeats must be at most {SEED_OFFSET}, not {repeats}.")
-    seeds = range(schedule.seed, schedule.seed + repeats)
-    _comparison.check_free(out, names if strategies else (), seeds, overwrite)
-    jobs, left_out = _comparison.sort_out(load(wanted[0]), wanted, optional=strategies is None)
-    names = [job.options.strategy for job in jobs]
-    _comparison.check_free(out, names, seeds, overwrite)
-    for name, why in left_out.items():
-        say(f"Left out {name}. {why}")
-
+    seeds = repeated_seeds("--repeats", schedule.seed, repeats)
+    if resume and overwrite:
+        raise InputError("--resume keeps earlier runs and --overwrite deletes them. Drop one.")
+    if not resume:
+        check_free(out, names if strategies else (), seeds, overwrite)
+    jobs, left_out = runnable_jobs(load(wanted[0]), wanted, optional=strategies is None)
     with gentle_interrupt() as interrupted:
-        console = _comparison.Console(say, progress, interrupted)
-        fields = {"command": command_line()}
-        comparison = _comparison.Comparison(
-            out, jobs, seeds, console, trials, overwrite, left_out, fields
+        comparison = ComparisonJob(
+            out,
+            jobs,
+            seeds,
+            Console(interrupted),
+            trials,
+            overwrite=overwrite,
+            resume=resume,
+            left_out=left_out,
+            fields={"command": command_line()},
         )
-        try:
-            comparison.run()
-            stopped = interrupted()
-        except KeyboardInterrupt:
-            stopped = True
-    _conclude(out, comparison.outcomes, stopped, len(jobs) * repeats)
+        comparison.check()
+        for name, why in left_out.items():
+            say(f"Left out {name}. {why}")
+        comparison.run()
+    conclude(out, comparison)
 
 
 def _names(text: str | None) -> list[str]:
@@ -92,12 +99,15 @@ def _names(text: str | None) -> list[str]:
     return names
 
 
-def _conclude(folder: Path, outcomes: dict[Path, str], stopped: bool, planned: int) -> None:
-    begun = {path: status for path, status in outcomes.items() if (path / "run.json").exists()}
+def conclude(folder: Path, comparison: "ComparisonJob") -> None:
+    """Present the runs that began, and exit with the status of the worst."""
+    begun = [run for runs in comparison.runs.values() for run in runs]
     if begun:
         present(folder)
-    statuses = set(begun.values())
-    if stopped and len(begun) < planned:
+    statuses = {run.status for run in begun}
+    planned = len(comparison.jobs) * len(comparison.seeds)
+    if comparison.interrupted and len(begun) < planned:
         say(f"Interrupted with {planned - len(begun)} of {planned} runs not begun.")
+        say("To go on with all of them, repeat the command with --resume.")
         statuses.add("interrupted")
     raise typer.Exit(next((code for status, code in _STATUSES.items() if status in statuses), 0))

@@ -34,7 +34,10 @@ def resume(
 
     run_folder = RunFolder(folder)
     if not (folder / "run.json").exists() and (runs := sorted(folder.glob("*/run.json"))):
-        raise InputError(f"{folder} holds several runs. Resume one, such as {runs[0].parent}.")
+        raise InputError(
+            f"{folder} holds several runs. Resume one, such as {runs[0].parent}, "
+            "or repeat the command that began them with --resume."
+        )
     record = run_folder.read_record()
     _check_record(folder, record, rounds)
     reached = record["options"]["tol"] if record["status"] == "converged" else None

@@ -11,7 +11,7 @@ import typer
 from fedroot import _checks
 from fedroot._algorithms import ALGORITHMS
 from fedroot._cli import flags
-from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, progress, say
+from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, say
 from fedroot._errors import InputError
 
 if TYPE_CHECKING:
@@ -61,8 +61,8 @@ def run(
     DATA is a file, a folder with one file per client, or a name: breast-cancer, digits,
     diabetes, a9a, w7a, w8a or leukemia.
     """
-    from fedroot.experiments._comparison import Console, tuned
-    from fedroot.server import start_engine
+    from fedroot.experiments import tuned
+    from fedroot.server import Console, start_engine
     from fedroot.server._jobs.job import Job
     from fedroot.server._storage.folder import RunFolder
 
@@ -72,15 +72,13 @@ def run(
     job = Job(load(options), options)
     fields: dict[str, Any] = {}
     with (
-        gentle_interrupt() as job.interrupted,
-        start_engine(job.task.operators, options) as job.grid,
+        gentle_interrupt() as interrupted,
+        start_engine(job.task.operators, options) as job.engine,
     ):
+        console = Console(interrupted)
         if trials:
-            if not (best := tuned(job, trials, Console(say, progress, job.interrupted))):
-                raise KeyboardInterrupt
-            job, fields = best
-        with progress(strategy, options.rounds) as show:
-            job.observers = [lambda run: show(run.history[-1])]
+            job, fields = tuned(job, trials, console)
+        with console.following(job, strategy) as job:
             result = job.start(out, overwrite=overwrite, command=command_line(), **fields)
     conclude(out, result.status)
 
@@ -110,19 +108,26 @@ def conclude(folder: Path, status: str) -> None:
 
 def present(folder: Path) -> None:
     """Print the outcome of a run or a comparison, and write the report that shows it."""
-    from fedroot._cli import table
-    from fedroot.experiments._report import summary, write_report
-    from fedroot.experiments._report.runs import read_study, report_folder
+    from fedroot.experiments import (
+        held_out_table,
+        read_study,
+        report_folder,
+        results_table,
+        summary,
+        write_report,
+    )
 
     study = read_study(folder)
     try:
         for series in study.series:
             if series.reason:
                 say(series.reason)
-        tables = [table.results(study), "" if study.plan else table.held_out(study)]
+        tables = [results_table(study), "" if study.plan else held_out_table(study)]
         print("\n\n".join(filter(None, tables)), flush=True)
     finally:  # Also if nobody reads standard output any more.
         page = write_report(report_folder(folder))
+    for remark in summary.inequalities(study):
+        say(remark)
     if cost := summary.scoring_cost(study):
         say(cost)
     for series in study.series:

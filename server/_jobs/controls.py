@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from fedroot import _checks
 
@@ -15,6 +16,18 @@ class Controls:
 
     `solve` describes the fields. `until_exact` also stops once only rounding error is left.
     """
+
+    # A resumed run may change when it stops, where it runs and how often it is scored.
+    MAY_CHANGE: ClassVar = (
+        "rounds",
+        "tol",
+        "until_exact",
+        "engine",
+        "ray_address",
+        "client_resources",
+        "timeout",
+        "score_every",
+    )
 
     rounds: int = 100
     tol: float | None = None

@@ -9,6 +9,7 @@ from typing import Any
 
 from fedroot._errors import InputError
 from fedroot._types import Payload
+from fedroot._wire import Describe, read_total
 from fedroot.server._engines import Clients, Engine, check_engine
 from fedroot.server._jobs.assembly import check_fit, new_run, start_engine
 from fedroot.server._jobs.options import RunOptions
@@ -16,18 +17,19 @@ from fedroot.server._jobs.own_options import OwnOptions
 from fedroot.server._jobs.task import Task, cannot_resume
 from fedroot.server._run import Evaluator, Observer, Result, Run
 from fedroot.server._storage import Recorder, RunFolder, checkpoints, versions
+from fedroot.strategies import Traits, traits_from
 
 
 @dataclass
 class Job:
     """A task with options, from the command line or from Python. Making one checks that it can run.
 
-    `grid` is an open engine to share with other jobs.
+    `engine` is an open engine to share with other jobs.
     """
 
     task: Task
     options: RunOptions | OwnOptions
-    grid: Engine | None = None
+    engine: Engine | None = None
     evaluators: Sequence[Evaluator] = ()
     observers: Sequence[Observer] = ()
     interrupted: Callable[[], bool] = lambda: False
@@ -37,6 +39,30 @@ class Job:
         self.strategy = self.options.make_strategy(self.task.resolvent)
         if not isinstance(self.task.operators, Clients):  # Those are checked as the run begins.
             check_fit(self.strategy, self.task.traits, self.task.x0)
+
+    @property
+    def label(self) -> str:
+        return type(self.strategy).__name__
+
+    def traits(self) -> Traits:
+        """What the operators offer. Those that are made where they run are asked there."""
+        if not isinstance(self.task.operators, Clients):
+            return self.task.traits
+        with ExitStack() as stack:
+            exchanges = self._assemble(self._open(stack)).driver.exchanges
+            counts = read_total(Describe(), *exchanges.ask_all(Describe()))
+            return traits_from(counts, exchanges.size)
+
+    def describe(self) -> dict[str, Any]:
+        """run.json before the first round."""
+        return {
+            "status": "running",
+            "message": "",
+            "options": self.options.to_json(),
+            "directory": os.getcwd(),
+            "versions": versions(),
+            **self.task.describe(),
+        }
 
     def run(self) -> Result:
         """Run without a folder, and without the task's own metrics."""
@@ -52,27 +78,22 @@ class Job:
         """Run into a folder. `fields` are added to run.json."""
         folder = RunFolder(path)
         folder.check_free(overwrite)
-        record = {
-            "status": "running",
-            "message": "",
-            "options": self.options.to_json(),
-            "directory": os.getcwd(),
-            "versions": versions(),
-            **fields,
-            **self.task.describe(),
-        }
+        record = self.describe() | fields
         with ExitStack() as stack:
-            grid = self._open(stack)
+            engine = self._open(stack)
             if self.interrupted() and (path / "run.json").exists():
                 raise KeyboardInterrupt  # Ctrl-C while the engine started: keep the earlier run.
             stack.enter_context(folder.locked())
             folder.check_free(overwrite)
             folder.clear()
             folder.write_record(record)
-            return self._record(folder, record, grid, None)
+            return self._record(folder, record, engine, None)
 
-    def resume(self, path: Path, **fields: Any) -> Result:
-        """Go on from the folder's newest checkpoint. `fields` are added to run.json."""
+    def resume(self, path: Path, *, stay_stopped: bool = False, **fields: Any) -> Result:
+        """Go on from the folder's newest checkpoint. `fields` are added to run.json.
+
+        With `stay_stopped`, a run that StopIteration ended is only read back.
+        """
         folder = RunFolder(path)
         with ExitStack() as stack:
             stack.enter_context(folder.locked())
@@ -82,7 +103,8 @@ class Job:
             done = checkpoints.last_round(checkpoint) if checkpoint else _last_round(record)
             if done > self.options.rounds:
                 raise checkpoints.already_at(done)
-            return self._record(folder, record, self._open(stack), checkpoint)
+            stopped = stay_stopped and record["status"] == "stopped" and bool(checkpoint)
+            return self._record(folder, record, self._open(stack), checkpoint, stopped)
 
     def check_resumable(self, folder: RunFolder) -> dict[str, Any]:
         """The folder's run.json with this job's options, if it is of this task and strategy."""
@@ -98,10 +120,10 @@ class Job:
         return record | {"options": options}
 
     def _open(self, stack: ExitStack) -> Engine:
-        return self.grid or stack.enter_context(start_engine(self.task.operators, self.options))
+        return self.engine or stack.enter_context(start_engine(self.task.operators, self.options))
 
-    def _assemble(self, grid: Engine) -> Run:
-        run = new_run(grid, self.strategy, self.options)
+    def _assemble(self, engine: Engine) -> Run:
+        run = new_run(engine, self.strategy, self.options)
         run.evaluators += self.evaluators
         run.observers += self.observers
         return run
@@ -110,21 +132,24 @@ class Job:
         self,
         folder: RunFolder,
         record: dict[str, Any],
-        grid: Engine,
+        engine: Engine,
         checkpoint: Payload | None,
+        stopped: bool = False,
     ) -> Result:
-        task, run = self.task, self._assemble(grid)
-        run.evaluators.append(lambda run, x: task.metrics(x, grid))
+        task, run = self.task, self._assemble(engine)
+        run.evaluators.append(lambda run, x: task.metrics(x, engine))
         if checkpoint:
-            grid.restore(checkpoint["clients"])
+            engine.restore(checkpoint["clients"])
             run.restore(checkpoint["run"])
             # A data set has a fingerprint. A user's operators are known only by their values.
             if isinstance(self.options, OwnOptions) and not run.scores_as_before():
                 raise cannot_resume(folder.path, "had other operators, data or resolvent")
+        if stopped:
+            return run.result("stopped", record["message"], run.buffers())
         task.prepare(folder.path)
 
         def clients() -> Payload:
-            return {"clients": grid.snapshot(run.driver.exchanges.acks)}
+            return {"clients": engine.snapshot(run.driver.exchanges.acks)}
 
         recorder = Recorder(folder, record, task.solution, extra=clients)
         try:

@@ -1,8 +1,8 @@
 """The options of a run on a data set, as run.json stores them."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from fedroot import _checks, _models, strategies
 from fedroot._algorithms import STRATEGY_NAMES
@@ -59,6 +59,12 @@ class RunOptions(Controls):
             **self.parameters,
         )
 
+    def with_parameters(self, **values: Any) -> Self:
+        return replace(self, parameters=self.parameters | values)
+
+    def with_strategy(self, strategy: Strategy) -> Self:
+        return replace(self, strategy=strategy.name)
+
     def model_arguments(
         self, problem: str, features: int, classes: int, rows: int
     ) -> dict[str, Any]:
@@ -78,9 +84,20 @@ class RunOptions(Controls):
 
     def resumed(self, folder: Path, stored: dict[str, Any]) -> dict[str, Any]:
         """run.json's options from now on. The data's paths stay as they were typed."""
+        if "data" not in stored:
+            raise InputError(f"A Python program began the run in {folder}, and only it can go on.")
+        then, free = RunOptions.from_json(stored), ("data", *Controls.MAY_CHANGE)
+        for name in (each.name for each in fields(self) if each.name not in free):
+            if getattr(then, name) != getattr(self, name):
+                raise InputError(
+                    f"The run in {folder} has {name}={getattr(then, name)!r}, not "
+                    f"{getattr(self, name)!r}. Give the same options, or start a new run."
+                )
+        if then.data.problem != self.data.problem:
+            raise InputError(f"The run in {folder} is of another --problem. Start a new run.")
         return self.to_json() | {"data": stored["data"]}
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "RunOptions":
-        data = DataSpec.from_json(fields["data"])
-        return cls(**{**fields, "data": data})
+    def from_json(cls, stored: dict[str, Any]) -> "RunOptions":
+        data = DataSpec.from_json(stored["data"])
+        return cls(**{**stored, "data": data})

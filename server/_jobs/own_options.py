@@ -3,9 +3,9 @@
 import copy
 import inspect
 import json
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,9 +15,6 @@ from fedroot.server._jobs.controls import Controls
 from fedroot.server._jobs.task import cannot_resume
 from fedroot.server._storage import json_text
 from fedroot.strategies import Auto, Options, Strategy, adapted
-
-# What a resumed run keeps. It may change when it stops and where it runs.
-_KEPT = ("strategy", "seed", "fraction", "sampling", "probabilities", "min_replies", "dropout")
 
 
 def checked_strategy(strategy: Any) -> Strategy:
@@ -41,10 +38,10 @@ def given_arguments(strategy: Strategy) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class OwnOptions(Controls):
-    """`given` is the user's strategy. It runs on `seed`, and with the `tuned` parameters."""
+    """`given` is the user's strategy. It runs on `seed`, and with some parameters `changed`."""
 
     given: Strategy
-    tuned: dict[str, Any] = field(default_factory=dict)
+    changed: dict[str, Any] = field(default_factory=dict)
 
     @property
     def strategy(self) -> str:
@@ -55,13 +52,19 @@ class OwnOptions(Controls):
         """Those that are not left to the strategy."""
         own = given_arguments(self.given).items()
         fixed = {k: v for k, v in own if k not in Options.__annotations__ and v is not None}
-        return fixed | self.tuned
+        return fixed | self.changed
+
+    def with_parameters(self, **values: Any) -> Self:
+        return replace(self, changed=self.changed | values)
+
+    def with_strategy(self, strategy: Strategy) -> Self:
+        return replace(self, given=strategy)
 
     def make_strategy(self, resolvent: Resolvent | None) -> Strategy:
         given = self.given
-        if not self.tuned and self.seed == given.options["seed"]:
+        if not self.changed and self.seed == given.options["seed"]:
             return given
-        made = given._with(**self.tuned) if self.tuned else given
+        made = given._with(**self.changed) if self.changed else given
         return with_options(made, **{**given.options, "seed": self.seed})
 
     def to_json(self) -> dict[str, Any]:
@@ -82,7 +85,8 @@ class OwnOptions(Controls):
         if "data" in stored:
             raise InputError(f"The command line began the run in {folder}. Use `fedroot resume`.")
         options = json.loads(json_text(self.to_json()))
-        then, now = ({k: o[k] for k in _KEPT} | o["parameters"] for o in (stored, options))
+        kept = [name for name in options if name not in ("parameters", *Controls.MAY_CHANGE)]
+        then, now = ({k: o.get(k) for k in kept} | o["parameters"] for o in (stored, options))
         for name in then | now:
             if then.get(name) != now.get(name):
                 raise cannot_resume(folder, f"has {name}={then.get(name)!r}, not {now.get(name)!r}")

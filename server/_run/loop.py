@@ -18,7 +18,8 @@ from fedroot.strategies import Driver
 Row = dict[str, Any]
 _COUNTERS = ("round", "bytes_up", "bytes_down", "seconds", "replies")
 # The names that a run and its report use, and that `evaluate` therefore may not.
-OWN_COLUMNS = ("residual", "objective", *_COUNTERS, "bytes", "evaluation_bytes")
+OWN_COLUMNS = ("residual", "objective", *_COUNTERS, "bytes", "evaluation_bytes", "strategy", "seed")
+EXACT = "The answer is exact to rounding."
 Evaluator = Callable[["Run", Array], Scores]
 Observer = Callable[["Run"], object]
 
@@ -139,7 +140,7 @@ class Run:
         """The status of a run that ended between two rounds, and what to say of it."""
         status, cause = self._stop or ("finished" if self.round >= rounds else "interrupted", "")
         if self._converged():
-            return "converged", "The answer is exact to rounding." * self._until_exact
+            return "converged", EXACT * self._until_exact
         if status == "interrupted":
             return status, ""
         last = self.history[-1]

@@ -22,7 +22,7 @@ from fedroot._types import Array
 
 # Format 2 added options, and runs from Python. Format 1 is read as it is.
 FORMAT = 2
-_PLOTS = ("residual-rounds", "residual-bytes", "residual-seconds", "objective", "score")
+_PLOTS = ("residual-rounds", "residual-bytes", "residual-seconds", "objective", "score", "column-*")
 REPORT_FILES = ("report.html", *(f"plots/{n}.{kind}" for n in _PLOTS for kind in ("png", "pdf")))
 # Everything that a run writes, and so all that --overwrite may delete.
 _FILES = (

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from fedroot._errors import OperatorError
-from fedroot.experiments import _comparison, _report
+from fedroot.experiments import _report
 from fedroot.server._storage.folder import RunFolder
-from fedroot.strategies import FedOG
+from fedroot.strategies.fedog import FedOGRule
 from tests.command import fedroot, history, record, spawn
 
 SMALL = ("breast-cancer", "--clients", 5, "--fraction", 0.4, "--rounds", 8, "--engine", "local")
@@ -98,10 +98,10 @@ def test_the_others_finish_when_one_diverges(tmp_path, capsys, quick):
 
 @pytest.mark.parametrize("more", [(), ("--tune", "--trials", 2)])
 def test_the_others_finish_when_one_fails(more, tmp_path, capsys, quick, monkeypatch):
-    def fail(self, replies):
+    def fail(*_):
         raise OperatorError("Client 3 raised ZeroDivisionError.")
 
-    monkeypatch.setattr(FedOG, "_update", fail)
+    monkeypatch.setattr(FedOGRule, "update", fail)
     assert compare(tmp_path, "--strategies", "fedog,acfeddr", *more) == 2
     assert "FedOG: failed after round 0. Client 3 raised" in capsys.readouterr().err
     assert record(tmp_path / "acfeddr")["status"] == "finished"
@@ -141,7 +141,9 @@ def test_newton_is_no_default_where_its_jacobians_are_large(tmp_path, capsys, qu
     ],
 )
 def test_bad_input_is_refused_before_an_engine_starts(more, words, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(_comparison, "open_engine", lambda *_: pytest.fail("an engine started"))
+    monkeypatch.setattr(
+        "fedroot.server._jobs.assembly.open_engine", lambda *_: pytest.fail("an engine started")
+    )
     assert compare(tmp_path / "c", *more) == 2
     out, err = capsys.readouterr()
     assert any(word in err.splitlines()[-1] for word in words.split("|"))
@@ -220,7 +222,7 @@ def test_ctrl_c_leaves_readable_runs_and_a_report(tmp_path):
 def test_ctrl_c_in_the_first_search_keeps_the_old_comparison(tmp_path, quick, monkeypatch):
     assert compare(tmp_path, "--strategies", "fedavg") == 0
     before = files(tmp_path)
-    monkeypatch.setattr(FedOG, "_before_round", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(FedOGRule, "update", lambda *_: signal.raise_signal(signal.SIGINT))
     assert compare(tmp_path, "--tune", "--overwrite") == 130
     assert files(tmp_path) == before
 

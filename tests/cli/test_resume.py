@@ -26,7 +26,7 @@ def data(tmp_path, monkeypatch):
     y = X @ [1, -1, 0, 2] + rng.normal(size=120) > 0
     dump_svmlight_file(X, y, str(tmp_path / "rows.svm"), zero_based=False)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("fedroot.experiments._report.write_report", lambda folder: folder)
+    monkeypatch.setattr("fedroot.experiments._report.files.write_report", lambda folder: folder)
 
 
 def command(out, rounds, strategy="acfeddr"):

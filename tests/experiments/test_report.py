@@ -14,9 +14,8 @@ import numpy as np
 import pytest
 from rich.cells import cell_len
 
-from fedroot._cli import table
 from fedroot._errors import InputError
-from fedroot.experiments._report import plots, summary, write_report
+from fedroot.experiments._report import plots, summary, table, write_report
 from fedroot.experiments._report.curves import curve
 from fedroot.experiments._report.runs import read_study, run_path
 from fedroot.server._storage.folder import REPORT_FILES, RunFolder
@@ -99,7 +98,9 @@ def test_the_page_holds_its_plots_and_refers_to_nothing(plain):
     assert images == {path.read_bytes() for path in folder.glob("plots/*.png")} and len(images) == 5
     assert not re.search(r"url\(|@import", plain.read_text()) and "script" not in page.tags
     assert all(path.read_bytes().startswith(b"%PDF") for path in folder.glob("plots/*.pdf"))
-    assert {plain, *folder.glob("plots/*")} == {folder / name for name in REPORT_FILES}
+    assert {plain, *folder.glob("plots/*")} == {
+        p for name in REPORT_FILES for p in folder.glob(name)
+    }
 
 
 def test_the_page_gives_the_runs_figures(plain):
@@ -208,7 +209,7 @@ def test_the_widest_tables_fit_80_columns(tmp_path):
         held_out={"rows": 25 * 10**6, "overall": {"accuracy": 1.0}, "clients": clients},
     )
     study = read_study(tmp_path)
-    lines = f"{table.results(study)}\n{table.held_out(study)}".splitlines()
+    lines = f"{table.results_table(study)}\n{table.held_out_table(study)}".splitlines()
     assert max(map(cell_len, lines)) <= 80 and all(line.isprintable() for line in lines)
     assert lines[1].startswith("scaffold ") and lines[-1] == "  and 5 more in the report"
 

@@ -9,8 +9,9 @@ import pytest
 
 from fedroot._algorithms import ALGORITHMS
 from fedroot.data import DataSpec
-from fedroot.experiments import _tuning
-from fedroot.experiments._search import search
+from fedroot.experiments._tuning import trials as _tuning
+from fedroot.experiments._tuning.search import search
+from fedroot.experiments._tuning.spaces import SPACES
 from fedroot.server._jobs.job import Job
 from fedroot.server._jobs.options import RunOptions, strategy_class
 from fedroot.server._jobs.workload import Workload
@@ -67,11 +68,11 @@ def test_the_search_spends_its_budget_on_a_flat_function_too(dimension):
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_a_strategy_with_parameters_has_a_search_space_among_them(name):
     known = set(strategy_class(name)._parameter_names())
-    searched = {axis.name for axis in _tuning.SPACES.get(name, ())}
+    searched = {axis.name for axis in SPACES.get(name, ())}
     assert searched <= known and bool(searched) == bool(known)
 
 
-@pytest.mark.parametrize("name", _tuning.SPACES)
+@pytest.mark.parametrize("name", SPACES)
 def test_every_strategy_gets_the_same_trials_and_beats_or_keeps_its_defaults(name, workload, tried):
     tuning = tune(workload, name, 10)
     assert tuning["trials"] == 10 and tried[0].parameters == {}

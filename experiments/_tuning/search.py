@@ -48,14 +48,29 @@ def search(function: Callable[[Array], float], dimension: int, calls: int) -> No
             best = np.array(min(seen, key=seen.__getitem__))
             steps = np.diag(random.choice([-1, 1], dimension) * random.uniform(0.7, 1.3, dimension))
             steps = _SIMPLEX_SIZES[attempt % len(_SIMPLEX_SIZES)] * steps
-            options = {
-                "initial_simplex": np.vstack([best, best + steps]),
-                "xatol": _SETTLED,
-                "fatol": math.inf,
-            }
-            minimize(value, best, method="Nelder-Mead", options=options)
+            nelder_mead(value, best, steps, settled=_SETTLED)
             for _ in range(_GAPS_PER_ATTEMPT if dimension == 1 else 0):
                 value(np.array([_likeliest_gap({key[0]: seen[key] for key in seen})]))
+
+
+def nelder_mead(
+    function: Callable[[Array], float],
+    start: Array,
+    steps: Array,
+    *,
+    settled: float = -1.0,
+    calls: int | None = None,
+    reach: float | None = None,
+) -> None:
+    """Move a simplex, which begins as `start` and `start` plus each row of `steps`, downhill.
+
+    It ends once it is narrower than `settled`, or after so many `calls`. No coordinate goes further
+    than `reach` from its start. The caller keeps the best point.
+    """
+    simplex = np.vstack([start, start + steps])
+    options = {"initial_simplex": simplex, "maxfev": calls, "xatol": settled, "fatol": math.inf}
+    bounds = None if reach is None else [(value - reach, value + reach) for value in start]
+    minimize(function, start, method="Nelder-Mead", bounds=bounds, options=options)
 
 
 def _likeliest_gap(values: dict[float, float]) -> float:

@@ -1,18 +1,22 @@
-"""The tables that end a run or a comparison. They go to standard output, in 80 columns."""
+"""The tables that end a run or a comparison. They fit 80 columns, unless a user adds some."""
 
+import io
 from collections.abc import Sequence
 
-from rich.cells import cell_len, set_cell_size
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
 
-from fedroot._cli.console import printable
 from fedroot.experiments._report import summary
 from fedroot.experiments._report.runs import Study
+from fedroot.server import printable
 
 _WIDTH = 80
 _MOST_CLIENTS = 20
 
 
-def results(study: Study) -> str:
+def results_table(study: Study) -> str:
     """A line per strategy. With several seeds it has medians, and the range follows."""
     headings, rows = summary.results(study)
     lines = [["strategy", *headings]]
@@ -24,7 +28,7 @@ def results(study: Study) -> str:
     return _aligned(lines)
 
 
-def held_out(study: Study) -> str:
+def held_out_table(study: Study) -> str:
     """One run's scores on the held-out rows, overall and per client. Empty if there are none."""
     metric, scores = summary.held_out(study)
     if not scores:
@@ -41,10 +45,13 @@ def _aligned(lines: Sequence[Sequence[str]]) -> str:
     """Names to the left, cut if they must be, and figures to the right."""
     names, *widths = (max(map(cell_len, column)) for column in zip(*lines, strict=True))
     gap = 2 if min(names, 20) + sum(widths) + 2 * len(widths) <= _WIDTH else 1
-    names = min(names, max(8, _WIDTH - sum(widths) - gap * len(widths)))
-    text = []
-    for name, *figures in lines:
-        name = name if cell_len(name) <= names else set_cell_size(name, names - 3) + "..."
-        cells = (figure.rjust(width + gap) for figure, width in zip(figures, widths, strict=True))
-        text.append(set_cell_size(name, names) + "".join(cells))
-    return "\n".join(text)
+    names = min(names, max(20 if len(widths) > 6 else 8, _WIDTH - sum(widths) - gap * len(widths)))
+    table = Table.grid(padding=(0, 0, 0, gap))
+    table.add_column(width=names, no_wrap=True, overflow="ellipsis")
+    for _ in widths:
+        table.add_column(justify="right", no_wrap=True)
+    for line in lines:
+        table.add_row(*map(Text, line))
+    text, width = io.StringIO(), names + sum(widths) + gap * len(widths)
+    Console(file=text, width=width, color_system=None, force_jupyter=False).print(table)
+    return text.getvalue().rstrip("\n")

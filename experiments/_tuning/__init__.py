@@ -1,0 +1,12 @@
+"""The search for a strategy's parameters, which every strategy gets alike."""
+
+from typing import TYPE_CHECKING
+
+from fedroot._lazy import front_door
+
+if TYPE_CHECKING:
+    from fedroot.experiments._tuning.search import nelder_mead
+    from fedroot.experiments._tuning.spaces import free_axes
+    from fedroot.experiments._tuning.trials import SEED_OFFSET, TRIALS, settled, tuned, with_tuning
+
+__getattr__ = front_door(__name__)
