@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
+    from fedroot.experiments._benchmarks import CASES, Settings
     from fedroot.experiments._compare import (
         Comparison,
         ComparisonJob,
@@ -17,15 +18,18 @@ if TYPE_CHECKING:
         repeated_seeds,
         runnable_jobs,
     )
+    from fedroot.experiments._figures import Curve, figure, reproduce
     from fedroot.experiments._report import (
         held_out_table,
+        inequalities,
         read_study,
         report_folder,
         results_table,
-        summary,
+        scoring_cost,
+        trouble,
         write_report,
     )
     from fedroot.experiments._solve import solve
-    from fedroot.experiments._tuning import tuned
+    from fedroot.experiments._tuning import TRIALS, tuned
 
 __getattr__ = front_door(__name__)

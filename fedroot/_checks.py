@@ -71,13 +71,19 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among the known ones, with the nearest of them."""
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A sentence, after a space, that offers the nearest known name. Empty if none is near."""
     known, word = list(known), name.lower()
     close = [each for each in known if each == _SYNONYMS.get(word)]
     close += difflib.get_close_matches(word, known, n=1)
     close += [each for each in known if each in word.split("_") or word in each.split("_")]
-    hint = f" Did you mean {close[0]}?" if close else ""
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest of them."""
+    known = list(known)
+    hint = did_you_mean(name, known)
     choices = f"Choose from {', '.join(known)}." if known else "There are none to set."
     return InputError(f"Unknown {kind} {name!r}.{hint} {choices}")
 

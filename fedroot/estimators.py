@@ -18,8 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from fedroot import _checks, _models
 from fedroot._errors import FedrootError, InputError
 from fedroot.data import DataSpec, named_partition
-from fedroot.server import solve
-from fedroot.server._jobs.options import RunOptions
+from fedroot.server import RunOptions, solve
 
 __all__ = ["FederatedClassifier", "FederatedRegressor"]
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         checked_strategy,
         given_arguments,
         new_run,
+        read_assignments,
         start_engine,
         stored_options,
         strategy_class,
@@ -46,7 +47,7 @@ if TYPE_CHECKING:
     )
     from fedroot.server._simulate import simulate
     from fedroot.server._solve import output_folder, solve
-    from fedroot.server._storage import REPORT_FILES, RunFolder, checkpoints, write_json
+    from fedroot.server._storage import REPORT_FILES, RunFolder, already_at, write_json
 
 __all__ = ["Result", "solve"]
 __getattr__ = front_door(__name__)

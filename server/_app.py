@@ -6,7 +6,7 @@ choice to fedroot. There is one client for each simulated SuperNode.
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -19,10 +19,8 @@ from fedroot._types import Operator
 from fedroot.clients import client_app
 from fedroot.data import DataSpec
 from fedroot.server._engines import LocalEngine, private_ray, without_runtime_env
-from fedroot.server._jobs.job import Job
-from fedroot.server._jobs.options import RunOptions
-from fedroot.server._jobs.workload import Workload
-from fedroot.server._run.loop import Run
+from fedroot.server._jobs import Job, RunOptions, Workload, read_assignments
+from fedroot.server._run import Run
 from fedroot.strategies import Answers, Call, GridTransport
 
 # The runtime imports this file and then starts Ray. There is no later moment to keep Ray private.
@@ -34,15 +32,8 @@ _for_the_process.enter_context(without_runtime_env())
 def read_config(config: Mapping[str, Any], clients: int) -> RunOptions:
     """The options that a run's configuration stands for."""
     given = {key.replace("-", "_"): value for key, value in config.items() if value != ""}
-    values: dict[str, dict[str, Any]] = {"": {}, "model": {}}
-    for assignment in filter(None, str(given.get("set", "")).split(",")):
-        name, _, value = (part.strip() for part in assignment.partition("="))
-        owner, _, key = name.rpartition(".")
-        if not value or owner not in values:
-            raise InputError(f"set needs KEY=VALUE or model.KEY=VALUE, not {assignment!r}.")
-        values[owner][key] = value
-        with suppress(ValueError):
-            values[owner][key] = json.loads(value)
+    strategy = str(given.get("strategy", "auto"))
+    values = read_assignments(filter(None, str(given.get("set", "")).split(",")), [strategy])
     texts = ("problem", "target", "site_column", "partition", "scale")
     fields: dict[str, Any] = {key: str(given[key]) for key in texts if key in given}
     drop = tuple(filter(None, str(given.get("drop", "")).split(",")))
@@ -50,7 +41,7 @@ def read_config(config: Mapping[str, Any], clients: int) -> RunOptions:
     spec = DataSpec(str(config["data"]), drop=drop, clients=clients, seed=seed, **fields)
     same = ("strategy", "l1", "l2", "fraction", "sampling", "rounds", "tol", "seed")
     chosen = {key: given[key] for key in same if key in given}
-    return RunOptions(spec, parameters=values[""], settings=values["model"], **chosen)
+    return RunOptions(spec, parameters=values[strategy], settings=values["model"], **chosen)
 
 
 @lru_cache(maxsize=1)

@@ -29,6 +29,7 @@ def solve(
     client_resources: dict[str, float] | None = None,
     dropout: float = 0.0,
     timeout: float | None = None,
+    secure: bool = False,
     score_every: int | None = None,
     evaluate: Callable[..., Mapping[str, Any] | None] | None = None,
     callback: Callable[..., object] | None = None,
@@ -49,6 +50,8 @@ def solve(
         `{"num_cpus": 1, "num_gpus": 0.25}`. By default that is one CPU.
     dropout: lose this share of requests, and of replies.
     timeout: ignore a reply that takes more seconds than this.
+    secure: mask the replies, as a deployment does, so that the strategy gets only sums over groups
+        of three or more clients. A cohort is then whole groups.
     score_every: compute the residual, which calls every operator, only every so many rounds. By
         default that is every round, and less often with over 1,000 clients and small cohorts.
     evaluate: called with x at each scored round. It returns a dict of numbers, which become
@@ -81,6 +84,7 @@ def solve(
         client_resources=client_resources,
         dropout=dropout,
         timeout=timeout,
+        secure=secure,
         score_every=score_every,
     )
     job = Job(

@@ -27,16 +27,11 @@ def real_data():
     return DATA
 
 
-OPT_IN = ("slow", "timing")
-
-
 def pytest_addoption(parser):
-    for mark in OPT_IN:
-        parser.addoption(f"--{mark}", action="store_true", help=f"also run the tests marked {mark}")
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 
 
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        for mark in OPT_IN:
-            if item.get_closest_marker(mark) and not config.getoption(f"--{mark}"):
-                item.add_marker(pytest.mark.skip(reason=f"{mark}: pass --{mark} to run it"))
+        if item.get_closest_marker("slow") and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="slow: pass --slow to run it"))

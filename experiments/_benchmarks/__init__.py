@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from fedroot.experiments._benchmarks import deployed, fitting, network, rounds
+from fedroot.experiments._benchmarks import coordinate, deployed, fitting, network, rounds
 from fedroot.experiments._benchmarks.harness import Finding, Settings
 
 CASES: dict[str, Callable[[Settings], Iterator[Finding]]] = {
@@ -14,5 +14,6 @@ CASES: dict[str, Callable[[Settings], Iterator[Finding]]] = {
     "many-clients": rounds.many_clients,
     "long-run": rounds.long_run,
     "sparse": fitting.sparse,
+    "coordinate": coordinate.coordinate,
     "deployed": deployed.deployed,
 }

@@ -4,7 +4,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fedroot.experiments._report import Study, draw_all, render, results_table, summary
+from fedroot.experiments._report import (
+    Study,
+    draw_all,
+    finals,
+    inequalities,
+    median,
+    render,
+    result_columns,
+    results_table,
+    trouble,
+)
 from fedroot.server import Result
 
 if TYPE_CHECKING:
@@ -36,9 +46,9 @@ class Comparison:
         """One row per strategy: the last round's figures, as medians over the repeats."""
         import pandas as pd
 
-        columns = summary.result_columns(self._study)
+        columns = result_columns(self._study)
         rows = {
-            series.name: [summary.median(summary.finals(series, name)) for name in columns]
+            series.name: [median(finals(series, name)) for name in columns]
             for series in self._study.series
         }
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
@@ -69,6 +79,6 @@ class Comparison:
 
     def __repr__(self) -> str:
         study = self._study
-        troubles = (summary.trouble(study, each, run) for each in study.series for run in each.runs)
-        lines = (results_table(study), *troubles, *summary.inequalities(study))
+        troubles = (trouble(study, each, run) for each in study.series for run in each.runs)
+        lines = (results_table(study), *troubles, *inequalities(study))
         return "\n".join(filter(None, lines))

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
+
 from fedroot._types import Array
 
 # "tiny" is for tests.
@@ -52,3 +54,23 @@ class Figure:
     y_label: str
     panels: Sequence[Panel]
     notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One method's residuals in one panel, a row for each instance."""
+
+    panel: str
+    method: str
+    steps: range
+    parameters: Parameters
+    residuals: Array
+
+    @property
+    def mean(self) -> Array:
+        """The mean over instances, as in the paper. It is infinite once any has diverged."""
+        return self.residuals.mean(axis=0)
+
+    @property
+    def diverged(self) -> int:
+        return int(np.isinf(self.residuals[:, -1]).sum())

@@ -7,8 +7,7 @@ import textwrap
 import numpy as np
 from matplotlib.figure import Figure as Canvas
 
-from fedroot.experiments._figures.plan import Figure
-from fedroot.experiments._figures.runner import Curve
+from fedroot.experiments._figures.plan import Curve, Figure
 
 _COLOURS = {
     "OG": "#555555",

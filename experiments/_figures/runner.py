@@ -4,7 +4,6 @@ import csv
 import io
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -15,30 +14,10 @@ from fedroot._files import write_whole
 from fedroot._types import Array
 from fedroot.experiments._figures import tuning
 from fedroot.experiments._figures.parts import FORMAT, Parts
-from fedroot.experiments._figures.plan import Contender, Figure, Panel, Parameters, Problem
+from fedroot.experiments._figures.plan import Contender, Curve, Figure, Panel, Parameters, Problem
 
 # Called with what is being done, the runs finished and the runs in all.
 Progress = Callable[[str, int, int], None]
-
-
-@dataclass(frozen=True)
-class Curve:
-    """One method's residuals in one panel, a row for each instance."""
-
-    panel: str
-    method: str
-    steps: range
-    parameters: Parameters
-    residuals: Array
-
-    @property
-    def mean(self) -> Array:
-        """The mean over instances, as in the paper. It is infinite once any has diverged."""
-        return self.residuals.mean(axis=0)
-
-    @property
-    def diverged(self) -> int:
-        return int(np.isinf(self.residuals[:, -1]).sum())
 
 
 def reproduce(figure: Figure, out: Path, *, tune: bool, progress: Progress) -> list[Curve]:

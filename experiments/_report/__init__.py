@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
-    from fedroot.experiments._report import summary
     from fedroot.experiments._report.files import write_report
     from fedroot.experiments._report.page import render
     from fedroot.experiments._report.plots import Plot, draw_all
@@ -18,6 +17,15 @@ if TYPE_CHECKING:
         read_study,
         report_folder,
         run_path,
+    )
+    from fedroot.experiments._report.summary import (
+        finals,
+        inequalities,
+        median,
+        result_columns,
+        scoring_cost,
+        trouble,
+        tuning_outcome,
     )
     from fedroot.experiments._report.table import held_out_table, results_table
 

@@ -10,13 +10,12 @@ import numpy as np
 
 from fedroot._errors import DivergedError, OperatorError
 from fedroot._types import Array
-from fedroot.experiments._report import summary
+from fedroot.experiments._report import tuning_outcome
 from fedroot.experiments._tuning.search import search
 from fedroot.experiments._tuning.spaces import free_axes, start_values
 from fedroot.server import Console, Job, OwnOptions, Result, Row, Run, RunOptions
 from fedroot.strategies import Auto
 
-TRIALS = 30
 # Trials run on the seed plus this, so that no reported run is one that the search has seen.
 SEED_OFFSET = 1000
 _ROUNDING = 1e-14
@@ -45,7 +44,7 @@ def tuned(
     if tuning is None:
         console.say(f"{plain.label} has nothing {'left ' * bool(options.parameters)}to tune.")
         return job, {}
-    console.say(f"Tuning {plain.label} {summary.tuning_outcome(tuning)}")
+    console.say(f"Tuning {plain.label} {tuning_outcome(tuning)}")
     return with_tuning(job, tuning | {"reason": reason})
 
 

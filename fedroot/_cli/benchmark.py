@@ -26,12 +26,12 @@ def benchmark(
 ) -> None:
     """Measure speed and scale beside the peers, as a Markdown table.
 
-    CASE is overhead, bare-loop, pooled, network, parallel, many-clients, long-run, sparse or
-    deployed. The default is all, which takes about five minutes. Leave the machine otherwise idle.
+    CASE is overhead, bare-loop, pooled, network, parallel, many-clients, long-run, sparse,
+    coordinate or deployed. The default is all, which takes about five minutes. Leave the machine
+    otherwise idle.
     """
     from fedroot._checks import unknown
-    from fedroot.experiments._benchmarks import CASES
-    from fedroot.experiments._benchmarks.harness import Settings
+    from fedroot.experiments import CASES, Settings
 
     for case in cases or ():
         if case not in CASES:

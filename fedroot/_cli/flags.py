@@ -9,12 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fedroot._checks import unknown
-from fedroot._errors import InputError
 from fedroot._models import PROBLEMS
 
 if TYPE_CHECKING:
-    from fedroot.server._jobs.options import RunOptions
+    from fedroot.server import RunOptions
 
 
 def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
@@ -120,6 +118,10 @@ class EngineFlags:
     ] = None
     dropout: Annotated[float, _engine("Lose this share of requests and of replies.")] = 0.0
     timeout: Annotated[float | None, _engine("Ignore replies later than so many seconds.")] = None
+    secure: Annotated[
+        bool,
+        _engine("Mask the replies, so that the server sees only sums over groups.", "--secure"),
+    ] = False
     min_replies: Annotated[int, _engine("A round with fewer replies changes nothing.")] = 1
     score_every: Annotated[
         int | None,
@@ -151,45 +153,13 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return grouped
 
 
-def _value(text: str) -> Any:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            pass
-    return {"true": True, "false": False}.get(text.lower(), text)
-
-
-def _assign(assignments: Sequence[str], strategies: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Sort --set by strategy and "model". A bare key goes to each strategy that has it."""
-    from fedroot.server._jobs.options import strategy_class
-
-    known = {name: strategy_class(name)._parameter_names() for name in strategies}
-    values: dict[str, dict[str, Any]] = {name: {} for name in (*strategies, "model")}
-    for assignment in sorted(assignments, key=lambda text: "." in text.partition("=")[0]):
-        name, _, text = (part.strip() for part in assignment.partition("="))
-        owner, _, key = name.rpartition(".")
-        if not key or not text:
-            raise InputError(f"--set needs KEY=VALUE, not {assignment!r}.")
-        if owner and owner not in values:
-            raise InputError(f"--set {name}: {owner} is not among {', '.join(values)}.")
-        owners = [owner] if owner else [each for each in strategies if key in known[each]]
-        if not owners and list(strategies) == ["auto"]:
-            raise InputError(f"--set {key} needs --strategy: auto chooses its own parameters.")
-        if not owners:
-            raise unknown("parameter", key, sorted({k for keys in known.values() for k in keys}))
-        for each in owners:
-            values[each][key] = _value(text)
-    return values
-
-
 def run_options(source: str, strategies: Sequence[str], *groups: Any) -> list["RunOptions"]:
     """The checked options of one run per strategy, from the groups that a command took."""
     from fedroot.data import DataSpec
-    from fedroot.server._jobs.options import RunOptions
+    from fedroot.server import RunOptions, read_assignments
 
     flags = {key: value for group in groups for key, value in asdict(group).items()}
-    values = _assign(flags.pop("assignments", None) or (), strategies)
+    values = read_assignments(flags.pop("assignments", None) or (), strategies)
     data = {key: flags.pop(key) for key in list(flags) if key in DataSpec.__dataclass_fields__}
     spec = DataSpec(source, **data)
     reserved = {f"num_{kind}": flags.pop(f"client_{kind}", None) for kind in ("cpus", "gpus")}

@@ -57,7 +57,7 @@ def predict(
 
 def _load(folder: Path) -> "SavedModel":
     from fedroot._saved_model import SavedModel
-    from fedroot.server._storage.folder import RunFolder
+    from fedroot.server import RunFolder
 
     runs = sorted(path.parent for path in folder.glob("*/run.json"))
     if runs and not (folder / "run.json").exists():

@@ -12,7 +12,7 @@ from fedroot._cli.console import say
 from fedroot._errors import InputError
 
 if TYPE_CHECKING:
-    from fedroot.experiments._figures.runner import Curve
+    from fedroot.experiments import Curve
 
 _FIGURES = ("1", "2", "3", "4", "5", "6")
 _SECONDS_BETWEEN_LINES = 5.0
@@ -42,15 +42,15 @@ def reproduce(
     """
     if figure not in (*_FIGURES, "all"):
         raise InputError(f"There is no figure {figure!r}. Choose 1 to 6, or all.")
-    from fedroot.experiments._figures import catalogue, runner
+    from fedroot import experiments
 
     for number in _FIGURES if figure == "all" else [figure]:
-        plan = catalogue.figure(int(number), "quick" if quick else "full", instances)
+        plan = experiments.figure(int(number), "quick" if quick else "full", instances)
         for note in plan.notes:
             say(f"Figure {number}: {note}")
         try:
             with _progress(f"Figure {number}") as show:
-                curves = runner.reproduce(plan, out, tune=tune, progress=show)
+                curves = experiments.reproduce(plan, out, tune=tune, progress=show)
         except KeyboardInterrupt:
             say("Interrupted. The finished runs are kept: repeat the command to go on.")
             raise typer.Exit(130) from None

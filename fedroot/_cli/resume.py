@@ -28,9 +28,7 @@ def resume(
     ] = None,
 ) -> None:
     """Go on with the run in DIR from its last checkpoint, or extend a finished one."""
-    from fedroot.server._jobs.job import Job, stored_options
-    from fedroot.server._jobs.workload import Workload
-    from fedroot.server._storage.folder import RunFolder
+    from fedroot.server import Job, RunFolder, Workload, stored_options
 
     run_folder = RunFolder(folder)
     if not (folder / "run.json").exists() and (runs := sorted(folder.glob("*/run.json"))):
@@ -66,8 +64,7 @@ def resume(
 
 def _check_record(folder: Path, record: dict[str, Any], rounds: int | None) -> None:
     """Refuse a run.json that lacks what resuming reads, and a run that cannot go to `rounds`."""
-    from fedroot.server._jobs.job import stored_options
-    from fedroot.server._storage.checkpoints import already_at
+    from fedroot.server import already_at, stored_options
 
     damaged = f"{folder / 'run.json'} is damaged. Restore it, or start a new run."
     try:

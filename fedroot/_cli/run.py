@@ -13,12 +13,10 @@ from fedroot._algorithms import ALGORITHMS
 from fedroot._cli import flags
 from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, say
 from fedroot._errors import InputError
+from fedroot.experiments import TRIALS
 
 if TYPE_CHECKING:
-    from fedroot.server._jobs.options import RunOptions
-    from fedroot.server._jobs.workload import Workload
-
-_TRIALS = 30
+    from fedroot.server import RunOptions, Workload
 
 
 @dataclass
@@ -28,13 +26,13 @@ class TuneFlags:
     ] = False
     trials: Annotated[
         int | None,
-        typer.Option(metavar="N", help=f"Trial runs per strategy for --tune (default {_TRIALS})."),
+        typer.Option(metavar="N", help=f"Trial runs per strategy for --tune (default {TRIALS})."),
     ] = None
 
     def budget(self) -> int:
         """The trials for each strategy: 0 without --tune."""
         if self.trials is None:
-            return _TRIALS if self.tune else 0
+            return TRIALS if self.tune else 0
         if not self.tune:
             raise InputError("--trials is the budget of --tune. Add --tune, or drop --trials.")
         return _checks.whole("--trials", self.trials, least=2)
@@ -62,9 +60,7 @@ def run(
     diabetes, a9a, w7a, w8a or leukemia.
     """
     from fedroot.experiments import tuned
-    from fedroot.server import Console, start_engine
-    from fedroot.server._jobs.job import Job
-    from fedroot.server._storage.folder import RunFolder
+    from fedroot.server import Console, Job, RunFolder, start_engine
 
     [options] = flags.run_options(source, [strategy], table, split, model, schedule, machine)
     trials = tuning.budget()
@@ -90,7 +86,7 @@ def command_line() -> list[str]:
 
 def load(options: "RunOptions") -> "Workload":
     """Read the data, and say what was done with it."""
-    from fedroot.server._jobs.workload import Workload
+    from fedroot.server import Workload
 
     workload = Workload(options)
     for note in workload.data.notes:
@@ -110,10 +106,12 @@ def present(folder: Path) -> None:
     """Print the outcome of a run or a comparison, and write the report that shows it."""
     from fedroot.experiments import (
         held_out_table,
+        inequalities,
         read_study,
         report_folder,
         results_table,
-        summary,
+        scoring_cost,
+        trouble,
         write_report,
     )
 
@@ -126,14 +124,14 @@ def present(folder: Path) -> None:
         print("\n\n".join(filter(None, tables)), flush=True)
     finally:  # Also if nobody reads standard output any more.
         page = write_report(report_folder(folder))
-    for remark in summary.inequalities(study):
+    for remark in inequalities(study):
         say(remark)
-    if cost := summary.scoring_cost(study):
+    if cost := scoring_cost(study):
         say(cost)
     for series in study.series:
         for stored in series.runs:
-            if trouble := summary.trouble(study, series, stored):
-                say(trouble)
+            if remark := trouble(study, series, stored):
+                say(remark)
             if stored.status in ("interrupted", "incomplete"):
                 say(f"To go on: fedroot resume {shlex.quote(str(stored.path))}")
     say(f"Report: {page}")

@@ -9,7 +9,7 @@ from fedroot import _models
 from fedroot._wire import Confirm, Prepare, Propose
 from fedroot.data import Preparation, agree_with, cell_total, counted
 from fedroot.server._deploy.questions import SitePanel
-from fedroot.server._jobs.options import RunOptions
+from fedroot.server._jobs import RunOptions
 
 
 def propose(

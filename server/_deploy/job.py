@@ -20,7 +20,14 @@ from fedroot.server._deploy.sites import Sites
 from fedroot.server._deploy.tasks import PackageTask, TableTask
 from fedroot.server._jobs import RunOptions
 from fedroot.server._run import Result, Row, Run, remote_scorer
-from fedroot.server._storage import Recorder, RunFolder, checkpoints, versions
+from fedroot.server._storage import (
+    Recorder,
+    RunFolder,
+    already_at,
+    last_round,
+    load_checkpoint,
+    versions,
+)
 from fedroot.strategies import Driver
 
 
@@ -79,7 +86,7 @@ class DeployedJob:
             else TableTask(order.options, folder.path, self.tell)
         )
         if order.resume:
-            record, checkpoint = folder.read_record(), checkpoints.load(folder.path)
+            record, checkpoint = folder.read_record(), load_checkpoint(folder.path)
             task.restore()
             self._check_rounds(checkpoint)
             self._check_groups(record)
@@ -150,9 +157,9 @@ class DeployedJob:
 
     def _check_rounds(self, checkpoint: Payload | None) -> None:
         if checkpoint:
-            done = checkpoints.last_round(checkpoint)
+            done = last_round(checkpoint)
             if done + (not self._same_sites(checkpoint)) > self.order.options.rounds:
-                raise checkpoints.already_at(done)
+                raise already_at(done)
 
     def _record(self, folder: RunFolder, record: dict[str, Any], run: Run) -> Result:
         task = self._task

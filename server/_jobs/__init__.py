@@ -6,6 +6,7 @@ from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
     from fedroot.server._jobs.assembly import new_run, start_engine, traits_of
+    from fedroot.server._jobs.assignments import read_assignments
     from fedroot.server._jobs.controls import Controls
     from fedroot.server._jobs.job import Job, stored_options
     from fedroot.server._jobs.options import RunOptions, strategy_class

@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 
 from fedroot._types import Array, Operator
-from fedroot._wire import Describe, flatten, form_of, read_total
-from fedroot.clients import CheckedOperator, Queries, responder
+from fedroot._wire import Describe, flatten, form_of, mask_groups, read_total
+from fedroot.clients import CheckedOperator, MaskingResponder, Queries, SimulatedKeyring, responder
 from fedroot.server._engines import Engine, open_engine
 from fedroot.server._jobs.controls import Controls, score_spacing
 from fedroot.server._run import Run, direct_scorer
 from fedroot.strategies import (
     Driver,
     Exchanges,
+    MaskedTransport,
     Patience,
     Strategy,
     Traits,
@@ -22,6 +23,8 @@ from fedroot.strategies import (
 _FALSE_ALARM = 1e-12
 # From this many unknowns on, it is worth some time not to hold two states for each client.
 _LARGE = 200
+# A masked group counts only if all of it answers, so it is asked up to this many times a round.
+_MASKED_ATTEMPTS = 8
 
 
 def traits_of(operators: Sequence[Operator]) -> Traits:
@@ -31,11 +34,11 @@ def traits_of(operators: Sequence[Operator]) -> Traits:
     return traits_from(read_total(request, form, total or {}), len(operators))
 
 
-def check_fit(strategy: Strategy, traits: Traits, x0: Array) -> None:
+def check_fit(strategy: Strategy, traits: Traits, x0: Array, secure: bool) -> None:
     """Raise now, before an engine starts, if the strategy cannot run on such operators."""
     chosen, _ = strategy._select(traits, x0.size)
     chosen.check(traits, x0.size)
-    chosen._sampler(traits.clients)
+    chosen._sampler(traits.clients, mask_groups(traits.clients) if secure else ())
 
 
 def start_engine(operators: Sequence[Operator], controls: Controls) -> Engine:
@@ -47,10 +50,13 @@ def new_run(engine: Engine, strategy: Strategy, controls: Controls) -> Run:
     """A run on blank clients of an open engine, ready to begin or be restored."""
     dropout, timeout, clients = controls.dropout, controls.timeout, len(engine.names)
     responds = responder([strategy.client] if strategy.client else [])
+    if controls.secure:
+        responds = MaskingResponder(responds, SimulatedKeyring(clients))
     engine.reset(responds, dropout, strategy.options["seed"])
     miss = max(0.5, 1 - (1 - dropout) ** 2)
     patience = Patience(timeout, misses=math.ceil(math.log(_FALSE_ALARM) / math.log(miss)))
-    driver = Driver(strategy, Exchanges(engine, patience))
+    transport = MaskedTransport(engine, attempts=_MASKED_ATTEMPTS) if controls.secure else engine
+    driver = Driver(strategy, Exchanges(transport, patience))
 
     def free_memory(run: Run) -> None:
         if run.x.size >= _LARGE:

@@ -43,6 +43,7 @@ class Controls:
 
     def __post_init__(self) -> None:
         _checks.whole("rounds", self.rounds, least=0)
+        _checks.flag("secure", self.secure)
         _checks.optional("tol", self.tol, least=0)
         _checks.number("dropout", self.dropout, least=0, most=0.9)
         _checks.optional("timeout", self.timeout, above=0)

@@ -16,7 +16,14 @@ from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.own_options import OwnOptions
 from fedroot.server._jobs.task import Task, cannot_resume
 from fedroot.server._run import Evaluator, Observer, Result, Run
-from fedroot.server._storage import Recorder, RunFolder, checkpoints, versions
+from fedroot.server._storage import (
+    Recorder,
+    RunFolder,
+    already_at,
+    last_round,
+    load_checkpoint,
+    versions,
+)
 from fedroot.strategies import Traits, traits_from
 
 
@@ -38,7 +45,7 @@ class Job:
         check_engine(self.options.engine, self.options.ray_address, self.options.client_resources)
         self.strategy = self.options.make_strategy(self.task.resolvent)
         if not isinstance(self.task.operators, Clients):  # Those are checked as the run begins.
-            check_fit(self.strategy, self.task.traits, self.task.x0)
+            check_fit(self.strategy, self.task.traits, self.task.x0, self.options.secure)
 
     @property
     def label(self) -> str:
@@ -98,11 +105,11 @@ class Job:
         with ExitStack() as stack:
             stack.enter_context(folder.locked())
             record = self.check_resumable(folder) | fields
-            checkpoint = checkpoints.load(path)
+            checkpoint = load_checkpoint(path)
             # Without its checkpoints a run starts again, and a shorter one would take its place.
-            done = checkpoints.last_round(checkpoint) if checkpoint else _last_round(record)
+            done = last_round(checkpoint) if checkpoint else _recorded_round(record)
             if done > self.options.rounds:
-                raise checkpoints.already_at(done)
+                raise already_at(done)
             stopped = stay_stopped and record["status"] == "stopped" and bool(checkpoint)
             return self._record(folder, record, self._open(stack), checkpoint, stopped)
 
@@ -112,7 +119,7 @@ class Job:
         try:
             options = self.options.resumed(folder.path, record["options"])
             self.task.check_same(folder.path, record)
-            _last_round(record)
+            _recorded_round(record)
         except InputError:
             raise
         except (KeyError, TypeError, ValueError) as error:
@@ -168,7 +175,7 @@ def _so_far(run: Run) -> Result:
     return run.result("interrupted")
 
 
-def _last_round(record: dict[str, Any]) -> int:
+def _recorded_round(record: dict[str, Any]) -> int:
     return int(record["last"]["round"]) if "last" in record else 0
 
 

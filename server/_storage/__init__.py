@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
-    from fedroot.server._storage import checkpoints
+    from fedroot.server._storage.checkpoints import already_at, last_round, load_checkpoint
     from fedroot.server._storage.folder import (
         REPORT_FILES,
         RunFolder,

@@ -30,7 +30,7 @@ def save(folder: Path, round_number: int, snapshot: Payload) -> None:
         old.unlink()
 
 
-def load(folder: Path) -> Payload | None:
+def load_checkpoint(folder: Path) -> Payload | None:
     """The newest checkpoint, or None if the run died before its first."""
     if not (paths := saved(folder)):
         return None

@@ -1,10 +1,10 @@
 """A run's folder: run.json, history.csv and solution.npy."""
 
 import csv
+import errno
 import io
 import json
 import math
-import os
 import platform
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from fedroot import __version__
 from fedroot._errors import InputError
@@ -106,26 +107,23 @@ class RunFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Create the folder, and keep other processes from running in it."""
+        lock = FileLock(self.path / ".lock", timeout=0)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout as error:
+            raise InputError(f"Another process is running in {self.path}.") from error
+        except NotImplementedError:
+            pass  # Some network file systems have no locks.
         except OSError as error:
-            raise cannot_write(self.path, error) from error
-        if os.name != "posix":
-            yield
-            return
-        import fcntl
-
-        descriptor = os.open(self.path, os.O_RDONLY)
+            if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
+                raise cannot_write(self.path, error) from error
         try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError as error:
-                raise InputError(f"Another process is running in {self.path}.") from error
-            except OSError:
-                pass  # Some network file systems have no locks.
             yield
         finally:
-            os.close(descriptor)
+            with suppress(OSError):
+                (self.path / ".lock").unlink()
+            lock.release()
 
     def clear(self, only: Sequence[str] | None = None) -> None:
         """Delete an earlier run's files, or `only` these, and no others."""

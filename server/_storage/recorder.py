@@ -7,7 +7,7 @@ from typing import Any
 
 from fedroot._errors import InputError
 from fedroot._types import Array, Payload
-from fedroot.server._run.loop import Result, Run
+from fedroot.server._run import Result, Run
 from fedroot.server._storage import checkpoints
 from fedroot.server._storage.folder import RunFolder
 

@@ -57,7 +57,17 @@ def test_the_default_comparison(tmp_path, capsys):
 
 def test_a_compared_run_equals_the_same_run_alone(tmp_path, quick):
     assert compare(tmp_path / "c", "--strategies", "acfeddr,scaffold", "--dropout", 0.2) == 0
-    alone = ("--strategy", "scaffold", "--dropout", 0.2, "--out", tmp_path / "alone")
+    # AcFedDR runs in the shared metric, so the comparison gives it to SCAFFOLD too.
+    alone = (
+        "--strategy",
+        "scaffold",
+        "--set",
+        "metric=auto",
+        "--dropout",
+        0.2,
+        "--out",
+        tmp_path / "alone",
+    )
     assert fedroot("run", *SMALL, *alone) == 0
     assert history(tmp_path / "c" / "scaffold") == history(tmp_path / "alone")
 

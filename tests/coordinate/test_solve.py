@@ -1,14 +1,10 @@
-"""The driver as a user meets it: statuses, bad input and cost."""
-
-import time
+"""The driver as a user meets it: statuses and bad input."""
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 from fedroot import InputError, OperatorError
 from fedroot.coordinate import AOG, ARCOG, OG, RCFA, RCOG, SBOE, solve
-from fedroot.problems import Affine
 from tests.coordinate.helpers import game
 
 G, X0 = game(12), np.zeros(12)
@@ -106,43 +102,3 @@ def test_a_plain_callable_is_evaluated_once_a_step():
     calls = []
     solve(lambda x: calls.append(1) or G(x), X0, ARCOG(omega=0.01), blocks=4, passes=10)
     assert len(calls) == 1 + 4 * 10
-
-
-def seconds(work):
-    times = []
-    for _ in range(5):
-        start = time.thread_time()
-        work()
-        times.append(time.thread_time() - start)
-    return min(times)
-
-
-@pytest.mark.parametrize("method", [RCOG(eta=1e-3, gamma=0.9), ARCOG(omega=1e-3)])
-@pytest.mark.timing
-def test_a_pass_over_50_blocks_costs_at_most_5_evaluations(method):
-    from threadpoolctl import threadpool_limits
-
-    matrix = np.random.default_rng(0).standard_normal((2000, 2000)) / 100 + np.eye(2000)
-    operator, x0 = Affine(matrix, 1.0), np.zeros(2000)
-    with threadpool_limits(1):
-        run = seconds(lambda: solve(operator, x0, method, blocks=50, passes=50))
-        evaluations = seconds(lambda: [operator(x0) for _ in range(50)])
-    print(f"{type(method).__name__}: {run / evaluations:.1f} evaluations a pass")
-    assert run <= 5 * evaluations
-
-
-def test_a_step_on_a_sparse_matrix_does_not_grow_with_the_dimension():
-    def step_seconds(size):
-        operator = Affine(
-            sparse.diags_array([-1.0, 3.0, 1.0], offsets=[-1, 0, 1], shape=(size,) * 2), 1.0
-        )
-        blocks, ends = size // 100, []
-        options = {
-            "blocks": blocks,
-            "passes": 6,
-            "callback": lambda *_: ends.append(time.thread_time()),
-        }
-        solve(operator, np.zeros(size), ARCOG(omega=0.1 / blocks), **options)
-        return np.diff(ends).min() / blocks
-
-    assert step_seconds(200_000) < 4 * step_seconds(5_000)
