@@ -3,17 +3,24 @@
 from collections.abc import Callable, Iterator
 
 from fedroot.experiments._benchmarks import coordinate, deployed, fitting, network, rounds
+from fedroot.experiments._benchmarks import scale
 from fedroot.experiments._benchmarks.harness import Finding, Settings
 
 CASES: dict[str, Callable[[Settings], Iterator[Finding]]] = {
     "overhead": rounds.overhead,
+    "small-clients": rounds.small_clients,
     "bare-loop": fitting.bare_loop,
     "pooled": fitting.pooled,
     "network": network.network,
     "parallel": rounds.parallel,
-    "many-clients": rounds.many_clients,
+    "many-clients": scale.many_clients,
+    "large-data": scale.large_data,
+    "large-folder": scale.large_folder,
+    "million": scale.million,
     "long-run": rounds.long_run,
     "sparse": fitting.sparse,
     "coordinate": coordinate.coordinate,
     "deployed": deployed.deployed,
 }
+# These take minutes each, and run only when they are named.
+LONG_CASES = ("large-folder", "million")

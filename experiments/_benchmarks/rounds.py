@@ -13,6 +13,7 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fedroot._types import Array, Operator
+from fedroot.data import DataSpec
 from fedroot.experiments._benchmarks.harness import (
     Finding,
     Settings,
@@ -20,7 +21,7 @@ from fedroot.experiments._benchmarks.harness import (
     on_runtime,
     peak_megabytes,
 )
-from fedroot.server import Controls, new_run, open_engine
+from fedroot.server import Controls, RunOptions, Workload, new_run, open_engine
 from fedroot.strategies import (
     AcFedDR,
     Driver,
@@ -35,7 +36,9 @@ from fedroot.strategies import (
 _DIMENSION = 10
 
 
-class _Trivial:
+class Trivial:
+    """A client whose own work takes next to no time."""
+
     def __init__(self, target: float) -> None:
         self.target = target
 
@@ -47,7 +50,7 @@ class _Trivial:
 
 
 def _trivial(clients: int) -> list[Operator]:
-    return [_Trivial(client % 7) for client in range(clients)]
+    return [Trivial(client % 7) for client in range(clients)]
 
 
 def _busy(x: Array) -> Array:
@@ -105,7 +108,7 @@ def trivial_round(runtime: str, clients: int, cohort: int, rounds: int) -> dict[
         return timed_rounds(strategy, np.zeros(_DIMENSION), shown, rounds, grid)
 
     seconds, _ = on_runtime(runtime, _trivial(clients), work)
-    return {"ms": 1e3 * median(seconds), "megabytes": peak_megabytes()}
+    return {"ms": 1e3 * median(seconds)}
 
 
 def overhead(settings: Settings) -> Iterator[Finding]:
@@ -121,6 +124,27 @@ def overhead(settings: Settings) -> Iterator[Finding]:
                 "times faster",
                 least=target,
             )
+
+
+def real_round(runtime: str, source: str, strategy: str, rounds: int) -> float:
+    """Logistic regression over 20 clients, 4 a round, with the strategy's defaults."""
+    options = RunOptions(DataSpec(source, clients=20, scale="unit-rows"), strategy)
+    load = Workload(options)
+    work = partial(timed_rounds, options.make_strategy(None), load.x0, 20, rounds)
+    return 1e3 * median(on_runtime(runtime, load.operators, work)[0])
+
+
+def small_clients(settings: Settings) -> Iterator[Finding]:
+    for source, strategy in [("breast-cancer", "acfeddr"), ("a9a", "fedog")][: 2 - settings.quick]:
+        case = {"source": source, "strategy": strategy, "rounds": 5 if settings.quick else 40}
+        flower, ours = (measure(real_round, runtime=name, **case) for name in ("flower", "local"))
+        yield Finding(
+            f"a round of {strategy} on {source}, 4 of 20 clients, local",
+            f"{ours:.3g} ms; Flower's runtime {flower:,.0f} ms",
+            flower / ours,
+            "times faster",
+            least=40,
+        )
 
 
 def busy_round(runtime: str, rounds: int) -> float:
@@ -139,18 +163,6 @@ def parallel(settings: Settings) -> Iterator[Finding]:
         "times faster",
         least=1.7,
     )
-
-
-def many_clients(settings: Settings) -> Iterator[Finding]:
-    count = 3000 if settings.quick else 100_000
-    few, many = (
-        measure(trivial_round, runtime="local", clients=clients, cohort=100, rounds=count // 300)
-        for clients in (1000, count)
-    )
-    work = f"a round with 100 of {count:,} clients, local"
-    measured = f"{many['ms']:.1f} ms; 100 of 1,000 {few['ms']:.1f} ms"
-    yield Finding(work, measured, many["ms"] / few["ms"], "times the time", most=1.5)
-    yield Finding(work, "peak memory", many["megabytes"], "MB", most=2000)
 
 
 def early_and_late(rounds: int) -> dict[str, float]:

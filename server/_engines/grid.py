@@ -30,7 +30,7 @@ _FIRST_NODE = 2  # Flower keeps the lowest node ids for itself.
 class Deliver:
     """Run the ClientApp on each client's message. The outcome has a reply for each, or None.
 
-    An item is a message, and a number that seeds the client along with the message's type.
+    An item is a message, and the occasion that seeds the client.
     """
 
     nodes: int
@@ -43,7 +43,7 @@ class Deliver:
         replies: list[Message | None] = []
         with seeded(host.program.seed) as seed:
             for client, (message, occasion) in items:
-                seed(client, message.metadata.message_type, occasion)
+                seed(client, occasion)
                 started = time.perf_counter()
                 reply = self._reply(host, client, message)
                 late = self.timeout is not None and time.perf_counter() - started > self.timeout
@@ -92,7 +92,7 @@ class EngineGrid(Grid):
         self._run = Run.create_empty(RUN_ID)
         self._run.override_config = dict(self._run_config)
         self._mailbox: dict[str, Message] = {}
-        self._received: Counter[tuple[int, str]] = Counter()
+        self._received: dict[tuple[int, str], tuple[str, int]] = {}
 
     def get_node_ids(self) -> Iterable[int]:
         return list(self._nodes)
@@ -136,7 +136,7 @@ class EngineGrid(Grid):
         group = messages[0].metadata.group_id if messages else ""
         fates = self._engine.fates(int(group) if group.isdecimal() else 0, len(messages))
         # A node's second message goes in a second wave, once it has answered its first.
-        waves: list[dict[int, tuple[Message, str, int]]] = []
+        waves: list[dict[int, tuple[Message, str, object]]] = []
         turns, returning = Counter[int](), []
         for message, (arrives, returns) in zip(messages, fates, strict=True):
             set_message_id(message, key := uuid.uuid4().hex)
@@ -152,7 +152,7 @@ class EngineGrid(Grid):
         return {key: replies[key] for key in returning if key in replies}
 
     def _wave(
-        self, wave: dict[int, tuple[Message, str, int]], timeout: float | None
+        self, wave: dict[int, tuple[Message, str, object]], timeout: float | None
     ) -> Iterable[tuple[str, Message]]:
         clients, work = sorted(wave), Deliver(len(self._nodes), self._run_config, timeout)
         items = [(client, (wave[client][0], wave[client][2])) for client in clients]
@@ -162,10 +162,13 @@ class EngineGrid(Grid):
                 set_message_id(reply, uuid.uuid4().hex)
                 yield wave[client][1], reply
 
-    def _occasion(self, message: Message) -> int:
-        """The round, where the group names it. Otherwise a count of the node's such messages."""
+    def _occasion(self, message: Message) -> tuple[str, str, int]:
+        """A message's type and group, and how many such messages its node has had.
+
+        Where the group is the round, a resumed run thus draws the same random numbers.
+        """
         about = message.metadata
-        if about.group_id.isdecimal():
-            return int(about.group_id)
-        self._received[about.dst_node_id, about.message_type] += 1
-        return -self._received[about.dst_node_id, about.message_type]
+        key = about.dst_node_id, about.message_type
+        group, count = self._received.get(key, ("", 0))
+        self._received[key] = about.group_id, count + 1 if group == about.group_id else 1
+        return about.message_type, *self._received[key]

@@ -141,9 +141,9 @@ class _FederationInMetric:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._federation, name)
 
-    def total(self, request: Request[Any]) -> Any:
+    def total(self, request: Request[Any], *, roughly: bool = False) -> Any:
         wrapped = MetricSetup(inner=request, means=self._metric.means, scales=self._metric.scales)
-        return self._federation.total(wrapped).inner
+        return self._federation.total(wrapped, roughly=roughly).inner
 
     @cached_property
     def resolvent(self) -> Callable[[Array, float], Array]:

@@ -41,7 +41,8 @@ class SplittingParameters:
         share *= 1.0 if self._theory or traits.nonmonotone else relaxation
         beta, near_root = given["beta"] or (given["omega"] or 0.0) / share, False
         if not (beta and as_printed):
-            secant = federation.total(MeasureSecant(x=x0, set_valued=traits.set_valued))
+            request = MeasureSecant(x=x0, set_valued=traits.set_valued)
+            secant = federation.total(request, roughly=not (as_printed or traits.nonmonotone))
             beta = beta or self._first_beta(secant, federation)
             near_root = not as_printed and _near_root(x0, secant, beta, federation)
         r = _GRADIENT_R if traits.symmetric and not self._theory else _R

@@ -48,7 +48,7 @@ def first_fedog_parameters(
     """λ, η and γ, with those that are None filled in."""
     p, L = federation.smallest_probability, 1.0
     if lam is None or (theory and eta is None):
-        L = federation.total(EstimateLipschitz(x=x0)).largest
+        L = federation.total(EstimateLipschitz(x=x0), roughly=not theory).largest
         L = L if L > 1e-200 else 1.0
     if theory:
         lam = lam or 1 / (3 * L)  # This lies in the theorem's interval for every ρ with 8Lρ ≤ 1.

@@ -102,15 +102,20 @@ class Exchanges:
         if clients and "ack" in call.own[clients[0]]:
             self.acks[clients] = call.shared["ticket"]
 
-    def ask_all(self, request: Request[Any], message_type: str = "") -> tuple[Form, Total]:
-        """The sum of every client's reply, asking again until each answers or is gone."""
+    def ask_all(
+        self, request: Request[Any], message_type: str = "", among: Sequence[int] = ()
+    ) -> tuple[Form, Total]:
+        """The sum of every client's reply, asking again until each answers or is gone.
+
+        `among` limits it to these clients.
+        """
         message_type = message_type or ("train" if is_stateful(request) else "query")
         form = form_of(request, self.dimension)
         numbers = sum(map(math.prod, form.shapes.values())) + _ENVELOPE_NUMBERS
         batches = self.transport.batches(max(self.batch, _NUMBERS_AT_ONCE // numbers))
 
         def totals() -> Iterable[Total | None]:
-            for waiting in batches:
+            for waiting in [among] if among else batches:
                 while waiting:
                     call = self.call(request, waiting, message_type)
                     answers = self.transport.exchange(call)

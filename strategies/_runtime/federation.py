@@ -8,7 +8,7 @@ import numpy as np
 
 from fedroot._errors import InputError, OperatorError
 from fedroot._types import Array, Resolvent
-from fedroot._wire import read_total
+from fedroot._wire import is_stateful, read_total
 from fedroot.messages import Reply, Request
 from fedroot.strategies._runtime.exchanges import Exchanges
 from fedroot.strategies._runtime.sampling import Sampler
@@ -16,6 +16,8 @@ from fedroot.strategies._runtime.traits import Traits
 
 # Beyond this, NaN from T's resolvent means that the run has diverged.
 _OVERFLOWING = 1e30
+
+_SAMPLE = 5000  # Clients.
 
 _Reply = TypeVar("_Reply", bound=Reply)
 
@@ -50,13 +52,23 @@ class Federation:
     def round(self) -> int:
         return self._exchanges.round
 
-    def total(self, request: Request[_Reply]) -> _Reply:
+    def total(self, request: Request[_Reply], *, roughly: bool = False) -> _Reply:
         """Ask every client, outside a round, and return the sum of the replies.
 
         Call it from `Strategy.begin` or `Rule.request`. It raises if a client is gone, so change
         a rule's fields only after it has returned.
+
+        roughly: an estimate will do, as for a first step size that the run then adapts. Of more
+            than 10,000 clients a `Query` then goes to a fixed sample, whose sums are scaled up.
         """
-        return read_total(request, *self._exchanges.ask_all(request))
+        if not roughly or self.n <= 2 * _SAMPLE or self.masked or is_stateful(request):
+            return read_total(request, *self._exchanges.ask_all(request))
+        sample = sorted(np.random.default_rng(0).choice(self.n, _SAMPLE, replace=False).tolist())
+        form, total = self._exchanges.ask_all(request, among=sample)
+        for key in total.keys() - form.largest:
+            scaled = total[key] * (self.n / _SAMPLE)
+            total[key] = round(scaled) if key in form.whole else scaled
+        return read_total(request, form, total)
 
     def resolvent(self, v: Array, step: float) -> Array:
         """J_{step·T}(v) = (I + step·T)⁻¹v, which is v if there is no T."""

@@ -7,19 +7,24 @@ import shutil
 import socket
 import subprocess
 import sys
+import textwrap
 import threading
 import time
+from unittest import mock
 
 import numpy as np
 import psutil
 import pytest
 
-from fedroot import InputError, OperatorError, solve, strategies
+from fedroot import Clients, FedrootError, InputError, OperatorError, simulate, solve, strategies
 from fedroot._algorithms import ALGORITHMS
 from fedroot.problems import Logistic
-from fedroot.server._engines import ray_session, without_runtime_env
+from fedroot.server._engines import open_engine, private_ray, without_runtime_env
+from fedroot.server._jobs import Controls, new_run
 from tests.conftest import ROOT
 from tests.games import game, pooled_root, shrink
+from tests.server import flower_apps as apps
+from tests.server.test_engines import client_files
 
 X0 = np.ones(6)
 
@@ -48,30 +53,145 @@ def eventually(condition, seconds=30):
 
 @pytest.fixture(scope="class")
 def one_ray():
-    with ray_session(None, 2):
-        yield
+    """Two CPUs, and one GPU that is only a number: Ray deals it out all the same."""
+    import ray
+
+    with private_ray(), mock.patch.dict(os.environ, {"PYTHONPATH": str(ROOT)}):
+        ray.init("local", num_cpus=2, num_gpus=1, include_dashboard=False, logging_level="ERROR")
+    yield
+    ray.shutdown()
+
+
+def outcome(engine, strategy, rounds=20, observer=None, **controls):
+    """All of a run that must not depend on the engine."""
+    run = new_run(engine, strategy, Controls(**controls))
+    run.observers += [observer] if observer else []
+    run.begin(X0)
+    result = run.advance(rounds)
+    history = [{**row, "seconds": 0} for row in result.history]
+    states = [bytes(state["committed"]) for state in engine.snapshot(run.driver.exchanges.acks)]
+    return result.x.tolist(), repr(history), states
+
+
+def trapped(sound, trap, accident):
+    """An operator that has an accident in a worker, once, after the file `trap` appears."""
+    parent = os.getpid()
+
+    def unlucky(x):
+        if os.getpid() != parent and trap.exists():
+            trap.unlink()
+            accident()
+        return sound(x)
+
+    return unlucky
 
 
 @pytest.mark.usefixtures("one_ray")
 class TestInOneRay:
-    def test_every_strategy_agrees_with_local(self):
-        from fedroot.server._engines import open_engine
-        from fedroot.server._jobs import Controls, new_run
-
+    @pytest.mark.parametrize("kind", ["game", pytest.param("logistic", marks=pytest.mark.slow)])
+    def test_every_strategy_agrees_with_local_to_the_last_bit(self, kind):
         rng = np.random.default_rng(0)
-        losses = [Logistic(rng.normal(size=(40, 5)), rng.integers(0, 2, 40)) for _ in range(6)]
-        for operators in (game(), losses):
-            with open_engine("ray", operators) as ray, open_engine("local", operators) as local:
-                for name in ALGORITHMS.values():
-                    strategy = getattr(strategies, name)(resolvent=shrink, fraction_train=0.5)
-                    there, here = (
-                        new_run(grid, strategy, Controls(dropout=0.1)) for grid in (ray, local)
-                    )
-                    for run in (there, here):
-                        run.begin(X0)
-                        run.result = run.advance(20)
-                    assert np.abs(there.result.x - here.result.x).max() < 1e-10, name
-                    assert there.history[-1]["bytes_up"] == here.history[-1]["bytes_up"]
+        losses = [Logistic(rng.normal(size=(40, 5)), rng.integers(0, 2, 40)) for _ in range(11)]
+        operators, workers = (game(), 1) if kind == "game" else (losses, 0.6)
+        with (
+            open_engine("ray", operators, None, {"num_cpus": workers}) as ray,
+            open_engine("local", operators) as local,
+        ):
+            compared = 0
+            for name in ALGORITHMS.values():
+                strategy = getattr(strategies, name)(resolvent=shrink, fraction_train=0.5)
+                with contextlib.suppress(InputError):  # Some take no game, or no resolvent.
+                    here = outcome(local, strategy, 12, dropout=0.1)
+                    compared += 1
+                    assert outcome(ray, strategy, 12, dropout=0.1) == here, name
+            assert compared >= 7
+
+    def test_a_dead_worker_changes_nothing(self, tmp_path, caplog):
+        operators, trap = game(), tmp_path / "trap"
+        operators[0] = trapped(operators[0], trap, lambda: os._exit(1))
+        strategy = strategies.FedOG(resolvent=shrink, fraction_train=0.5)
+        expected = outcome(open_engine("local", operators), strategy, score_every=20)
+        with open_engine("ray", operators) as ray:
+
+            def meddle(run):
+                if run.round == 5:
+                    ray.snapshot(run.driver.exchanges.acks)  # Some rounds are then in the backup.
+                if run.round == 10:
+                    trap.touch()
+
+            assert outcome(ray, strategy, observer=meddle, score_every=20) == expected
+        assert not trap.exists() and "worker was lost" in caplog.text
+
+    @pytest.mark.slow
+    def test_a_state_that_cannot_be_made_again_exactly_is_rebuilt(self, tmp_path, caplog):
+        operators, trap, drift = game(), tmp_path / "trap", tmp_path / "drift"
+        sound = trapped(operators[0], trap, lambda: (drift.touch(), os._exit(1)))
+        operators[0] = lambda x: sound(x) + 1e-12 * drift.exists()
+        result = solve(
+            operators,
+            X0,
+            strategies.FedOG(lam=0.3, eta=0.6, gamma=0.5, resolvent=shrink, fraction_train=1.0),
+            rounds=2000,
+            tol=1e-9,
+            callback=lambda row, x: row["round"] == 2 and trap.touch(),
+        )
+        assert "client 0 lost its state; rebuilding" in caplog.text
+        assert np.abs(result.x - pooled_root(game())).max() < 1e-7
+
+    @pytest.mark.slow
+    def test_a_client_that_hangs_costs_only_its_reply(self, tmp_path, monkeypatch):
+        monkeypatch.setattr("fedroot.server._engines.ray.engine._GRACE_SECONDS", 1.0)
+        operators, trap = game(), tmp_path / "trap"
+        operators[0] = trapped(operators[0], trap, lambda: time.sleep(3600))
+        result = solve(
+            operators,
+            X0,
+            strategies.FedOG(lam=0.3, eta=0.6, gamma=0.5, resolvent=shrink, fraction_train=1.0),
+            rounds=2000,
+            tol=1e-9,
+            timeout=3.0,
+            callback=lambda row, x: row["round"] == 2 and trap.touch(),
+        )
+        assert result.history[3]["replies"] == 5
+        assert np.abs(result.x - pooled_root(game())).max() < 1e-7
+
+    @pytest.mark.slow
+    def test_a_client_that_always_ends_its_worker_is_named(self):
+        operators = game()
+        operators[4] = lambda x: os._exit(1)
+        with pytest.raises(FedrootError, match="died while working on client 4"):
+            solve(operators, X0, strategies.FedOG())
+
+    def test_clients_load_on_workers_that_have_their_gpu_while_another_task_holds_a_cpu(self):
+        import ray
+
+        def load(client):
+            assert os.environ["CUDA_VISIBLE_DEVICES"] == "0"
+            assert ray.get_runtime_context().get_assigned_resources() == {"CPU": 1, "GPU": 0.5}
+            return game()[client]
+
+        holder = ray.remote(num_cpus=1)(type("Holder", (), {"ready": lambda self: None})).remote()
+        ray.get(holder.ready.remote())
+        strategy, resources = strategies.FedOG(), {"num_gpus": 0.5}
+        found = solve(Clients(6, load), X0, strategy, rounds=3, client_resources=resources)
+        ray.kill(holder)
+        assert found.x.tolist() == solve(game(), X0, strategy, rounds=3, engine="local").x.tolist()
+
+    def test_resources_that_cannot_be_had_are_named(self, monkeypatch):
+        import ray
+
+        with pytest.raises(InputError, match=r"needs 1 CPU and 2 GPU.* are 2 CPU and 1 GPU"):
+            solve(game(), X0, client_resources={"num_gpus": 2})
+        monkeypatch.setattr("fedroot.server._engines.ray.pool._PATIENCE_SECONDS", 0.2)
+        holder = ray.remote(num_cpus=2)(type("Holder", (), {"ready": lambda self: None})).remote()
+        ray.get(holder.ready.remote())
+        with pytest.raises(FedrootError, match="other tasks or actors may be holding"):
+            solve(game(), X0)
+        ray.kill(holder)
+
+    def test_a_flower_app_agrees_with_local(self):
+        found = apps.outcome(apps.message_app, simulate)
+        assert found == apps.outcome(apps.message_app, simulate, engine="local")
 
     def test_it_listens_on_loopback_only(self):
         seen = set()
@@ -92,37 +212,58 @@ class TestInOneRay:
         with pytest.raises(OperatorError, match=r"round 0 \(set-up\), client 6"):
             solve(operators, X0, strategies.FedOG(), rounds=3)
 
-    @pytest.mark.parametrize("accident", ["crash", "stall"])
-    def test_a_dead_or_slow_worker_costs_only_its_replies(self, accident, tmp_path):
-        parent, operators, trap = os.getpid(), game(), tmp_path / "trap"
-        sound = operators[0]
-
-        def unlucky(x):
-            if os.getpid() != parent and trap.exists():
-                trap.unlink()
-                os._exit(1) if accident == "crash" else time.sleep(3)
-            return sound(x)
-
-        operators[0] = unlucky
-        result = solve(
-            operators,
-            X0,
-            strategies.FedOG(lam=0.3, eta=0.6, gamma=0.5, resolvent=shrink, fraction_train=1.0),
-            rounds=2000,
-            tol=1e-9,
-            timeout=2.0 if accident == "stall" else None,
-            callback=lambda row, x: row["round"] == 2 and trap.touch(),
-        )
-        assert result.history[3]["replies"] < 6
-        assert result.status == "converged"
-        assert np.abs(result.x - pooled_root(game())).max() < 1e-7
-
     def test_a_ray_that_the_caller_started_keeps_running_without_our_actors(self):
         import ray
 
         solve(game(), X0, strategies.FedOG(), rounds=1)
         assert ray.is_initialized()
         assert eventually(lambda: ray.available_resources().get("CPU") == 2)
+
+
+def in_new_process(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        cwd=ROOT,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.mark.slow
+def test_flower_apps_give_the_results_of_flowers_own_runtime():
+    in_new_process("""
+        import ray
+        from fedroot import simulate
+        from fedroot.server._engines import ray_session
+        from flwr.simulation import run_simulation
+        from tests.server.flower_apps import legacy_app, message_app, outcome
+
+        config = {"client_resources": {"num_cpus": 1, "num_gpus": 0}}
+        for app in (message_app, legacy_app):
+            with ray_session(None, 1):  # Flower's runtime ends the Ray that it is given.
+                theirs = outcome(app, run_simulation, backend_config=config)
+            assert outcome(app, simulate, engine="local") == theirs
+    """)
+
+
+@pytest.mark.slow
+def test_running_out_of_memory_is_said_plainly():
+    # Ray's monitor is told that any use of memory is too much.
+    printed = in_new_process(
+        """
+        from fedroot import FedrootError, solve
+        try:
+            solve([lambda x: x - 1] * 2, [0.0], rounds=10**6)
+        except FedrootError as error:
+            print("ERROR", error)
+        """,
+        RAY_memory_usage_threshold="0.0001",
+        RAY_min_memory_free_bytes="-1",
+    )
+    assert "ran out of memory" in printed.partition("ERROR")[2]
 
 
 def test_an_operator_that_cannot_travel_is_refused_before_ray_starts():
@@ -174,18 +315,12 @@ def test_a_run_needs_no_network(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cluster_of_two_nodes_gives_the_local_answer_without_shared_data(tmp_path):
-    from sklearn.datasets import dump_svmlight_file, load_breast_cancer
-
-    (tmp_path / "data").mkdir()
-    dump_svmlight_file(*load_breast_cancer(return_X_y=True), str(tmp_path / "data" / "rows.svm"))
+def test_a_cluster_that_loses_one_of_its_two_nodes_gives_the_local_answer(tmp_path):
+    client_files(tmp_path / "sites", 12)
     # With this file in its home, Ray's head does not look for a cloud's metadata address.
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
-    script = (ROOT / "tests" / "server" / "two_nodes.sh").read_text()
-    isolated(script, tmp_path, HOME=str(tmp_path))
-    there, here = (np.load(tmp_path / name / "solution.npy") for name in ("cluster", "local"))
-    assert np.abs(here).max() > 0.1 and np.abs(there - here).max() < 1e-10
-    assert (tmp_path / "actors").read_text().split() == ["2"]
+    here = ROOT / "tests" / "server"
+    isolated((here / "two_nodes.sh").read_text(), tmp_path, here, HOME=str(tmp_path))
 
 
 @pytest.mark.parametrize(("python", "kept"), [("/env/python", True), ("/my env/python", False)])

@@ -1,28 +1,32 @@
-# Two Ray nodes with one core each, neither of which can see the data, and a run on them.
+# Two Ray nodes with one core each, in two network namespaces. The second cannot see the data.
 cd "$1"
-ip address add 10.99.0.1/32 dev lo
-ip address add 10.99.0.2/32 dev lo
-node() {
-    exec unshare -m sh -ec 'mount -t tmpfs none data; exec ray start --block --num-cpus 1 "$@"' sh "$@"
-}
-node --head --node-ip-address 10.99.0.1 --port 6379 --include-dashboard false >head.log 2>&1 &
-head=$!
-trap 'kill $head $worker; wait' EXIT
+trap 'kill $head; kill -9 $far 2>/dev/null || true; wait' EXIT
 started() {
-    for _ in $(seq 240); do grep -q "Ray runtime started" "$1" && return; sleep 0.5; done
+    for _ in $(seq 480); do grep -q "Ray runtime started" "$1" && return; sleep 0.25; done
     cat "$1"; return 1
 }
+
+# The second node's processes have a namespace of their own too, and all end with its first.
+mkfifo apart linked
+unshare --net --mount --pid --kill-child --mount-proc sh -ec '
+    mount -t tmpfs none sites
+    echo >apart; read _ <linked
+    ip link set lo up; ip address add 10.99.0.2/24 dev far; ip link set far up
+    exec ray start --block --num-cpus 1 --address 10.99.0.1:6379 --node-ip-address 10.99.0.2
+' >worker.log 2>&1 &
+far=$!
+read _ <apart
+ip link add near type veth peer name far netns "$far"
+ip address add 10.99.0.1/24 dev near
+ip link set near up
+
+# Ray's head notices a lost node within three seconds, and not within its usual half minute.
+RAY_health_check_initial_delay_ms=0 RAY_health_check_period_ms=500 \
+    ray start --block --num-cpus 1 --head --node-ip-address 10.99.0.1 --port 6379 \
+    --include-dashboard false >head.log 2>&1 &
+head=$!
 started head.log
-node --address 10.99.0.1:6379 --node-ip-address 10.99.0.2 >worker.log 2>&1 &
-worker=$!
+echo >linked
 started worker.log
 
-run="fedroot run data/rows.svm --scale standard --strategy acfeddr --rounds 30"
-$run --ray-address 10.99.0.1:6379 --out cluster
-$run --engine local --out local
-python - >actors <<'PYTHON'
-import ray
-
-ray.init("10.99.0.1:6379", logging_level="ERROR")
-print(len({actor["Address"]["NodeID"] for actor in ray._private.state.actors().values()}))
-PYTHON
+python "$2/two_nodes.py" "$far"
