@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
-    from fedroot.experiments._benchmarks import CASES, Settings
+    from fedroot.experiments._benchmarks import CASES, LONG_CASES, Settings
     from fedroot.experiments._compare import (
         Comparison,
         ComparisonJob,

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from fedroot.experiments._benchmarks import coordinate, deployed, fitting, network, rounds
-from fedroot.experiments._benchmarks import scale
+from fedroot.experiments._benchmarks import coordinate, deployed, fitting, network, rounds, scale
 from fedroot.experiments._benchmarks.harness import Finding, Settings
 
 CASES: dict[str, Callable[[Settings], Iterator[Finding]]] = {

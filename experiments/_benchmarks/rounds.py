@@ -19,7 +19,6 @@ from fedroot.experiments._benchmarks.harness import (
     Settings,
     measure,
     on_runtime,
-    peak_megabytes,
 )
 from fedroot.server import Controls, RunOptions, Workload, new_run, open_engine
 from fedroot.strategies import (

@@ -26,18 +26,19 @@ def benchmark(
 ) -> None:
     """Measure speed and scale beside the peers, as a Markdown table.
 
-    CASE is overhead, bare-loop, pooled, network, parallel, many-clients, long-run, sparse,
-    coordinate or deployed. The default is all, which takes about five minutes. Leave the machine
-    otherwise idle.
+    CASE is overhead, small-clients, bare-loop, pooled, network, parallel, many-clients,
+    large-data, long-run, sparse, coordinate or deployed. The default is all of those, which takes
+    under ten minutes. million and large-folder take minutes each, and run only when named. Leave
+    the machine otherwise idle.
     """
     from fedroot._checks import unknown
-    from fedroot.experiments import CASES, Settings
+    from fedroot.experiments import CASES, LONG_CASES, Settings
 
     for case in cases or ():
         if case not in CASES:
             raise unknown("case", case, CASES)
     print("| work | measured | result | target | met |\n|---|---|---|---|---|", flush=True)
-    for case in cases or CASES:
+    for case in cases or [case for case in CASES if case not in LONG_CASES]:
         say(f"Measuring {case} …")
         for found in CASES[case](Settings(quick, peers, mnist)):
             result = f"{found.value:,.{2 if abs(found.value) < 10 else 0}f} {found.unit}"

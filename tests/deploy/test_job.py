@@ -39,9 +39,7 @@ def test_each_strategy_gives_the_simulated_run(net, strategy):
         assert ours["held_out"]["clients"][name] == pytest.approx(scores, abs=1e-14)
     page = (ROOT / "docs" / "reference" / "site.md").read_text()
     fields = {key.partition(":")[0].split(".")[-1] for *_, reply in net.sent for key in reply}
-    assert [key for key in fields if f"`{key}`" not in page] == [], (
-        "the reference omits these"
-    )
+    assert [key for key in fields if f"`{key}`" not in page] == [], "the reference omits these"
     assert {p.name for p in net.out.iterdir()} == {p.name for p in simulated.iterdir()}
 
 

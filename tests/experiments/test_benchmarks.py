@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from fedroot.experiments._benchmarks import CASES
+from fedroot.experiments._benchmarks import CASES, LONG_CASES
 from fedroot.experiments._benchmarks.harness import Finding
 from tests.command import fedroot
 
@@ -16,7 +16,11 @@ def test_a_missed_target_is_reported_as_missed():
 
 @pytest.mark.parametrize(
     "case",
-    [case if case == "bare-loop" else pytest.param(case, marks=pytest.mark.slow) for case in CASES],
+    [
+        case if case == "bare-loop" else pytest.param(case, marks=pytest.mark.slow)
+        for case in CASES
+        if case not in LONG_CASES  # They share their code with many-clients and large-data.
+    ],
 )
 def test_each_case_gives_rows_with_figures(case, capsys):
     assert fedroot("benchmark", case, "--quick") == 0
