@@ -13,6 +13,7 @@ from fedroot._wire.records import decode, encode
 from fedroot._wire.single_record import LARGEST, unwrap, wrap
 from fedroot.clients._site import store as _site_store
 from fedroot.server._deploy.job import Order
+from fedroot.server._jobs.options import RunOptions
 from tests.conftest import ROOT
 from tests.deploy.helpers import history, record, simulate, solution
 from tests.deploy.network import pooled_root
@@ -253,3 +254,18 @@ def test_state_of_a_newer_format_is_refused_and_kept(net, monkeypatch):
     assert status == "incomplete"
     assert "format 2. Upgrade fedroot" in message
     assert (store.folder / "state.bin").read_bytes() == written
+
+
+def test_a_deployed_run_of_the_first_release_goes_on(net):
+    """Its sites have no policy and no plan, and the server has their files' plain digests."""
+    shutil.copytree(ROOT / "tests/stored/format-1/deployed", net.root, dirs_exist_ok=True)
+    stored = record(net.out)
+    options, key = RunOptions.from_json(stored["options"]), stored["deployment"]["id"]
+    net.order = Order(str(net.out), options, sorted(net.files), patience=30, id=key)
+    original = net.files["b"].read_bytes()
+    net.files["b"].write_bytes(original.replace(b"yes", b"no", 1))
+    assert "b.csv has changed" in net.resume(rounds=8)[1]
+    net.files["b"].write_bytes(original)
+    assert net.resume(rounds=8)[0] == "finished"
+    assert list(column(net.out, "replies")) == [3] * 9
+    np.testing.assert_allclose(solution(net.out), np.load(net.root / "expected.npy"), atol=1e-12)

@@ -60,9 +60,13 @@ def test_a_written_policy_reads_back(tmp_path, policy):
     assert Policy.read(tmp_path).data_rules() == policy.data_rules()
 
 
-def test_a_stored_policy_of_format_1():
-    policy = Policy.read(ROOT / "tests" / "stored" / "format-2" / "site")
+def test_a_sites_stored_files_open():
+    site = ROOT / "tests" / "stored" / "format-2" / "site"
+    policy = Policy.read(site)
     assert (policy.fewest_rows, policy.withheld_columns) == (10, ["name"])
+    (proposal,) = Approvals(site).all()
+    assert (proposal.decision, proposal.plan.in_words()["Target"]) == ("approved", "'ill'")
+    assert [entry["request"] for entry in audit_entries(site)][1:3] == ["Propose", "Outline"]
 
 
 @pytest.mark.parametrize(
