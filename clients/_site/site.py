@@ -37,6 +37,7 @@ class Site:
         self._latest: tuple[str, SiteRun] | None = None  # The one run that is held in memory.
         self._keyrings: LRUCache[str, SiteKeyring] = LRUCache(_SESSIONS)
         self._announced: set[str] = set()
+        self._last_reply: Payload | None = None  # If it was a fault.
         self._discreet = False  # Whether the request at hand belongs to a masked run.
 
     def answer(self, request: Payload, run: str, version: str, round_name: str) -> Payload:
@@ -48,6 +49,8 @@ class Site:
             reply = {"fault": Fault.UNPREPARED.value}
         except _UndecidedError as waiting:
             reply = {"fault": Fault.WAITING.value, "detail": str(waiting)}
+            if self._last_reply == reply:  # The server asks every second, perhaps for days.
+                return reply
         except InputError as error:
             reply = self._refusal(error)
         try:
@@ -55,6 +58,7 @@ class Site:
             audit.record(self.folder, run, round_name, request, reply, masked)
         except InputError as error:  # What cannot be logged does not leave.
             reply = self._refusal(error)
+        self._last_reply = reply if "fault" in reply else None
         return reply
 
     def _answer(self, request: Payload, run_id: str, version: str) -> Payload:

@@ -224,3 +224,14 @@ def test_a_parquet_date_past_the_year_9999(tmp_path, kind):
     pq.write_table(pa.table({"until": days.cast(kind), "y": [0, 1, 0]}), tmp_path / "a.parquet")
     cells = read_file(tmp_path / "a.parquet", (), None, None).columns[0].tolist()
     assert [cell.partition(" ")[0] for cell in cells] == ["1970-01-01", "10183-09-21", ""]
+
+
+def test_a_stata_file_that_lost_its_value_labels_is_refused(tmp_path):
+    pytest.importorskip("pyreadstat")
+    path = tmp_path / "a.dta"
+    frame = pd.DataFrame({"ward": pd.Categorical(["east", "west"] * 3), "y": range(6)})
+    frame.to_stata(path, version=118, write_index=False)
+    content = path.read_bytes()
+    path.write_bytes(content[: content.index(b"east")])
+    with pytest.raises(InputError, match="truncated or damaged"):
+        loaded(path)

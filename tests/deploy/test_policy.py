@@ -223,6 +223,9 @@ def test_nothing_leaves_before_a_run_is_approved(net):
     assert net.run(net.options())[0] == "finished"
     assert "Waiting for site 'a'" in net.remarks
     assert [verb for name, verb, *_ in net.sent if name == "a"][:4] == ["Propose"] * 3 + ["Outline"]
+    assert [e["request"] for e in audit_entries(net.root / "a")][:3] == ["Propose"] * 2 + [
+        "Outline"
+    ]
     assert all(part in shown[0] for part in ("'ill'", "'acfeddr'", "'a', 'b', 'c c'", "unmasked"))
     assert net.resume(rounds=8)[0] == "finished" and len(shown) == 1
     net.run(net.options(), overwrite=True)

@@ -48,6 +48,9 @@ def read_statistical(origin: str, path: Path, content: bytes, kind: str, reader:
     with expect_whole(origin, kind, *errors):
         if reader == "read_xport" and len(content) % _TRANSPORT_RECORD:
             raise EOFError("it ends inside a record")
+        # Stata's value labels come last, and pyreadstat does not miss them.
+        if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-4096:]:
+            raise EOFError("its end is missing")
         _, facts = read(io.BytesIO(content), metadataonly=True, output_format="dict")
         limits.check("rows", facts.number_rows or 0, origin)
         limits.check("columns", facts.number_columns, origin)
