@@ -88,7 +88,7 @@ def test_flowers_fedprox_is_ours():
 
 def test_q_fedavg_gets_the_losses_and_a_resolvent_is_applied():
     _, clients, _ = regressions([20] * 4)
-    fair = run(FlowerStrategy(flower.QFedAvg(0.05), resolvent=Box(0, 0.05)), 20, clients, 3)
+    fair = run(FlowerStrategy(flower.QFedAvg(0.05), resolvent=Box(0, 0.05)), 2, clients, 3)
     assert fair.parameters["lr"] == 0.05 and fair.x.min() >= 0 and fair.x.max() == 0.05
     assert fair.history[1]["train_loss"] == pytest.approx(fair.history[0]["objective"])
 

@@ -55,7 +55,7 @@ def test_only_a_noise_seed_makes_the_noise_repeat():
 
 def test_the_command_line_keeps_count_across_a_resume_and_reports_it(tmp_path):
     options = "--engine", "local", "--set", "noise_multiplier=2", "--out", tmp_path
-    assert fedroot("run", "iris", "--strategy", "private-fedavg", "--rounds", 5, *options) == 0
+    assert fedroot("run", "diabetes", "--strategy", "private-fedavg", "--rounds", 5, *options) == 0
     assert fedroot("resume", tmp_path, "--rounds", 10) == 0
     spent = [float(row["epsilon"]) for row in history(tmp_path)]
     assert 0 < spent[5] < spent[10]
