@@ -24,7 +24,7 @@ __all__ = [
     "simulate",
     "solve",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Flower and Ray read these when they are imported. fedroot calls no one unasked.
 _os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")

@@ -11,7 +11,7 @@ import typer
 from fedroot._cli import _build
 from tests.conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("[CR]*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 DOCUMENTED = [
     ".".join(("fedroot", *path.relative_to(ROOT).with_suffix("").parts))
@@ -63,11 +63,12 @@ def test_commands_use_options_that_exist(page):
         assert name != "fedroot" and used <= flags(COMMANDS[name]) | {"--help"}, line
 
 
-def test_the_reference_has_every_command_and_option():
-    text = (ROOT / "docs" / "cli.md").read_text()
+def test_every_command_and_option_explains_itself():
+    """The site's reference is made from these texts."""
+    silent = [name for name, command in COMMANDS.items() if not command.help]
     for name, command in COMMANDS.items():
-        assert name in text
-        assert not {flag for flag in flags(command) if not re.search(rf"{flag}\b", text)}, name
+        silent += [f"{name} {p.opts[0]}" for p in command.params if not (p.help or p.hidden)]
+    assert silent == []
 
 
 @each_page
@@ -76,7 +77,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_readme_lists_every_page():
-    assert [
-        page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()
-    ] == []
+@each_page
+def test_no_page_imports_a_private_name(page):
+    imports = re.findall(r"^\s*(?:from|import) fedroot.*", page.read_text(), re.MULTILINE)
+    assert [line for line in imports if re.search(r"[. ]_[a-z]", line)] == []

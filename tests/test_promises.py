@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import re
 import shutil
 
 import numpy as np
@@ -13,18 +14,8 @@ from tests.command import fedroot, history
 from tests.conftest import ROOT
 from tests.test_docs import COMMANDS, flags
 
-MODULES = [
-    "fedroot",
-    "fedroot.clients",
-    "fedroot.coordinate",
-    "fedroot.estimators",
-    "fedroot.problems",
-    "fedroot.pytorch",
-    "fedroot.resolvents",
-    "fedroot.server",
-    "fedroot.splittings",
-    "fedroot.strategies",
-]
+REFERENCE = (ROOT / "docs" / "reference" / "python.md").read_text()
+MODULES = [*re.findall(r"^\| `(fedroot[.\w]*)` \|", REFERENCE, re.MULTILINE), "fedroot.server"]
 STORED = ROOT / "tests" / "stored"
 
 
@@ -52,11 +43,6 @@ def surface():
 
 def test_the_public_surface_is_the_recorded_one():
     assert set(surface()) == set((ROOT / "tests" / "public_api.txt").read_text().splitlines())
-
-
-def test_the_reference_has_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
-    assert [name for _, name, _ in public_names() if f"`{name}" not in text] == []
 
 
 @pytest.mark.parametrize(
