@@ -10,6 +10,7 @@ from fedroot.clients.baselines import FedAvgClient, ScaffoldClient
 from fedroot.clients.feddr import FedDRClient
 from fedroot.clients.fedog import FedOGClient
 from fedroot.clients.newton import NewtonClient
+from fedroot.clients.quasi_newton import QuasiNewtonClient
 
 BUILT_IN: tuple[type[Client], ...] = (
     Queries,
@@ -21,6 +22,7 @@ BUILT_IN: tuple[type[Client], ...] = (
     GapTally,
     MetricClient,
     NewtonClient,
+    QuasiNewtonClient,
     FedAvgClient,
     ScaffoldClient,
 )

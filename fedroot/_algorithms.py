@@ -5,6 +5,7 @@ ALGORITHMS = {
     "fedog": "FedOG",
     "acfeddr": "AcFedDR",
     "newton": "FedNewton",
+    "quasi-newton": "FedQuasiNewton",
     "fedavg": "FedAvg",
     "fedprox": "FedProx",
     "scaffold": "Scaffold",

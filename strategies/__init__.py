@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from fedroot.strategies.fedog import FedOG
     from fedroot.strategies.flower import NAMED, FlowerStrategy, adapted
     from fedroot.strategies.newton import FedNewton
+    from fedroot.strategies.quasi_newton import FedQuasiNewton
 
 __all__ = [
     "AcFedDR",
@@ -39,6 +40,7 @@ __all__ = [
     "FedNewton",
     "FedOG",
     "FedProx",
+    "FedQuasiNewton",
     "Federation",
     "FlowerStrategy",
     "PrivateFedAvg",

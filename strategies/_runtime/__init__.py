@@ -18,3 +18,4 @@ from fedroot.strategies._runtime.sampling import (
 )
 from fedroot.strategies._runtime.traits import Traits, traits_from
 from fedroot.strategies._runtime.transport import Answers, Call, Transport
+from fedroot.strategies._runtime.passes import Pass

@@ -107,12 +107,13 @@ class Driver:
     def aggregate(self, answers: Answers) -> int:
         call, total, count = self._call, answers.total, len(answers.answered)
         self.exchanges.receive(call, answers)
-        if total is None or count < self.strategy.options["min_replies"]:
+        if total is None or count < min(self.strategy.options["min_replies"], len(call.own)):
             logger.info("Round %d: too few replies; nothing changes.", call.round)
             return 0
         for key in call.form.largest if self._rounds_largest else ():
             total[key] = upper_edge(bin_of(total[key]))
         self.exchanges.acknowledge(call, answers.answered)
+        self.federation._answered = answers.answered
         with np.errstate(over="ignore", invalid="ignore"):
             self.rule.update(read_total(self._request, call.form, total), count, self.federation)
         x, limit = self.rule.solution(), _BLOW_UP * self._scale

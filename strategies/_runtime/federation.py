@@ -47,6 +47,8 @@ class Federation:
         self.cohort_size, self.masked = sampler.mean_size, bool(exchanges.transport.groups)
         self.smallest_probability = sampler.smallest_probability
         self.has_resolvent, self.seed = resolvent is not None, sampler.seed
+        self._sampler = sampler
+        self._answered: list[int] = []  # In `Rule.update`: whose replies are in the total.
 
     @property
     def round(self) -> int:

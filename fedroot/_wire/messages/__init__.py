@@ -76,3 +76,4 @@ from fedroot._wire.messages.sites import (
     Score,
     Scores,
 )
+from fedroot._wire.messages.quasi_newton import Derivatives, Differentiate

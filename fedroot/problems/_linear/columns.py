@@ -27,7 +27,7 @@ def columns_of(operator: Any) -> "Columns | None":
     return Columns(operator)
 
 
-class Derivatives(NamedTuple):
+class _Derivatives(NamedTuple):
     """Of the loss without its penalty, so that the entries of unused columns are zero."""
 
     gradient: Array
@@ -62,13 +62,13 @@ class Columns:
         )
         return weights.sum(), first, second, absolute
 
-    def derivatives(self, x: Array) -> Derivatives:
+    def derivatives(self, x: Array) -> _Derivatives:
         design, loss = self._design, self._loss
         scores = design.scores(self._operator._weights(x))
         curvature = self._share * loss.diagonal(loss.curvature(scores))
         gradient = design.combine(self._share * loss.slopes(scores))
         diagonal, bias_column = design.squares().combine(curvature), design.combine(curvature)
-        return Derivatives(gradient.ravel(), diagonal.ravel(), bias_column.ravel())
+        return _Derivatives(gradient.ravel(), diagonal.ravel(), bias_column.ravel())
 
     def in_metric(self, metric: Metric, key: str) -> LinearOperator:
         """The operator z ↦ PᵀG(Pz). `key` names the metric, so that the rows are centred once."""
