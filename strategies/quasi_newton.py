@@ -4,7 +4,8 @@
     up       f_i and G_i there;  from a linear model, also the Hessian's diagonal and bias column
     server   after a pass, the secant from x to the trial point updates B
              if the objective fell enough:  x ← the trial point
-             the next trial is x + t·d, where 0 ∈ Gx + Bd + T(x + d), and t = 1 unless one failed
+             the next trial is x + t·d, where 0 ∈ Gx + Bd + T(x + d), and t ≤ 1 keeps the step within
+             twice the last good one, or half of one that failed
 
 The sums are the pooled problem's, so the run does not depend on how the rows are split.
 """
@@ -29,6 +30,8 @@ from fedroot.strategies.base import Options, Strategy
 _SUFFICIENT = 1e-4
 # A trial is wild if the best point on the way to it is within this share of its step.
 _WILD = 0.01
+# A step is at most so many times as long as the good one before it.
+_GROWTH = 2.0
 # A trial at which a client's objective is this many times the sum of all is not worth a gradient.
 _CEILING = 1e6
 # Objectives that differ by fewer rounding errors than this are compared by their gradients.
@@ -98,8 +101,7 @@ class QuasiNewtonRule(Rule):
         if self.at_x is not None and step.any():
             curvature.learn(step, found.gradient - self.at_x.gradient)
         self.x, self.at_x = self.trial, found
-        import os
-        return float(os.environ.get("GROW","inf"))*self._length(step) if step.any() else math.inf
+        return _GROWTH * self._length(step) if step.any() else math.inf
 
     def _shortening(self, found: Evaluated, federation: Federation) -> float:
         """1 if the trial is good, and else the share of its step at which a parabola is lowest.

@@ -1,6 +1,7 @@
 """How a Douglas-Rachford client follows the server's restarts, and what it measures for them."""
 
-from dataclasses import field
+import math
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from fedroot._wire import EpochSetup, EpochStep, Movement, WrappedReply
 from fedroot.clients._runtime import CheckedOperator, Client, Inner
 
 
-@stored("restarts-client", "epoch length beta offset ends value y_then value_then")
+@stored("restarts-client", "epoch length beta offset ends value y_then value_then", epoch_r="r")
 class RestartClient(Client):
     """Wraps the client of AcFedDR or FedDR."""
 
@@ -20,6 +21,7 @@ class RestartClient(Client):
     epoch: int | None = None
     length: int = 0
     beta: float = 0.0
+    r: float | None = None  # AcFedDR's.
     offset: Array | float = 0.0
     ends: list[Array] = field(default_factory=list)  # u_i at the end of the streak's epochs.
     value: Array | None = None  # G_i y_i, where y_i is the last resolvent.
@@ -40,17 +42,24 @@ class RestartClient(Client):
         step: Any = request.inner
         self._catch_up(plain, request)
         v = 2 * step.u_hat - plain.position(request.age, step)
+        motion = getattr(plain, "w", None)
         reply = inner(G)
         # g/β is the error in G's values and g that in the points. A growing β must not hide g.
         reply.gap *= max(1.0, request.beta / request.first_beta) ** 2
         moved, turned = self._movement(plain.y, v, request.beta, request.first_beta)
-        return Movement(inner=reply, first=int(first), moved=moved, turned=turned)
+        movement = Movement(inner=reply, first=int(first), moved=moved, turned=turned)
+        if moved + turned and motion is not None:
+            movement.onward = float(reply.dw.astype(np.float64) @ motion)
+            movement.swing = math.sqrt(square(reply.dw)) * math.sqrt(square(motion))
+        return movement
 
     def _catch_up(self, plain: Any, request: EpochSetup | EpochStep) -> None:
         """Coast to the end of this client's epoch, then apply all restarts since in one go."""
         if self.epoch is None or self.epoch == request.epoch:
             return
-        u, applied = plain.position(self.length, request.inner), self.offset
+        then: Any = request.inner
+        then = then if self.r is None else replace(then, r=self.r)
+        u, applied = plain.position(self.length, then), self.offset
         ends, self.ends = self.ends, []
         if self.epoch <= request.base:
             applied = 0.0
@@ -64,6 +73,7 @@ class RestartClient(Client):
         """Stand still at u in the server's epoch."""
         plain.rest_at(u, request.inner)
         self.epoch, self.length, self.beta = request.epoch, request.length, request.beta
+        self.r = getattr(request.inner, "r", None)
         self.offset = 0.0 if request.offset is None else request.offset
         if self.value is not None:
             self.y_then, self.value_then = plain.y, self.value

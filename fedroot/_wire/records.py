@@ -14,6 +14,7 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 
 from fedroot._types import Payload
+from fedroot._wire.sparse import MARK, fill, occupied, thin
 
 HELLO = "hello"  # The verb that asks a node who it is.
 _NPY = "numpy.ndarray"
@@ -68,7 +69,7 @@ def _to_numpy(array: Array) -> np.ndarray:
 def encode_arrays(payload: Payload) -> ArrayRecord:
     """The arrays of a payload. One such record can go into many messages."""
     record = ArrayRecord()
-    for key, value in payload.items():
+    for key, value in thin(payload).items():
         if isinstance(value, np.ndarray):
             record[key] = _to_flower(value)
     return record
@@ -97,7 +98,7 @@ def decode(content: RecordDict) -> Payload:
                 payload[key] = _to_numpy(array)
         else:
             payload.update(record.items())
-    return payload
+    return fill(payload)
 
 
 def count_bytes(payload: Payload) -> int:
@@ -106,12 +107,19 @@ def count_bytes(payload: Payload) -> int:
     for key, value in payload.items():
         total += len(key)
         if isinstance(value, np.ndarray):
-            total += value.nbytes + _NPY_HEADER_BYTES
+            total += _array_bytes(key, value)
         elif isinstance(value, (str, bytes)):
             total += len(value)
         else:
             total += 1 if isinstance(value, (bool, np.bool_)) else 8
     return total
+
+
+def _array_bytes(key: str, array: np.ndarray) -> int:
+    if (places := occupied(array)) is None:
+        return array.nbytes + _NPY_HEADER_BYTES
+    bits = len(MARK + key) + array.size // 8 + 1
+    return int(np.count_nonzero(places)) * array.itemsize + bits + 2 * _NPY_HEADER_BYTES
 
 
 def all_finite(array: np.ndarray) -> bool:

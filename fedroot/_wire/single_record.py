@@ -11,6 +11,7 @@ from flwr.app import RecordDict
 
 from fedroot._packing import pack, unpack
 from fedroot._wire.records import count_bytes, decode, encode
+from fedroot._wire.sparse import thin
 
 LARGEST = 2**20  # Beyond this, Flower's chunks and its sharing of equal arrays pay off.
 
@@ -19,10 +20,10 @@ def wrap(content: RecordDict) -> RecordDict:
     """The content in a single record, unless it is large."""
     payload = decode(content)
     if count_bytes(payload) <= LARGEST:
-        return encode({"parcel": pack(payload)})
+        return encode({"parcel": pack(thin(payload))})
     if count_bytes({k: v for k, v in payload.items() if not isinstance(v, np.ndarray)}) > LARGEST:
         # Flower cuts only arrays into pieces, and the server takes no piece above 16 MiB.
-        return encode({"parcel": np.frombuffer(pack(payload), np.uint8)})
+        return encode({"parcel": np.frombuffer(pack(thin(payload)), np.uint8)})
     return content
 
 

@@ -67,6 +67,7 @@ def _douglas_rachford(name: str, state: Payload, given: Payload) -> Payload:
         epochs=_part("epochs", **epochs),
         beta_adapts=not {"beta", "omega"} & given.keys(),
         age=state["k"],
+        momentum=None,
         **_take(state, "first_beta near_root"),
     )
 

@@ -5,18 +5,20 @@ from typing import Any
 from fedroot._schema import stored
 from fedroot._wire import EpochSetup, EpochStep, Movement, WrappedReply
 from fedroot.strategies._adaptation.epochs import Epochs
+from fedroot.strategies._adaptation.momentum import Momentum
 from fedroot.strategies._runtime import Federation, Wrapper
 
 
-@stored("restarts", "rule epochs beta_adapts first_beta near_root age")
+@stored("restarts", "rule epochs beta_adapts first_beta near_root age momentum")
 class Restarts(Wrapper):
-    """Ends each epoch by dropping the momentum, and perhaps by changing β or extrapolating."""
+    """Ends each epoch by dropping the momentum, and perhaps by changing β and r or extrapolating."""
 
     epochs: Epochs
     beta_adapts: bool
     first_beta: float
     near_root: bool  # Whether x0 is.
     age: int = 0  # The rounds since the last restart.
+    momentum: Momentum | None = None  # None if there is no r to adapt.
 
     def setup(self, federation: Federation) -> EpochSetup:
         # Near the root, u_i = û would throw away the progress that û stands for.
@@ -37,6 +39,8 @@ class Restarts(Wrapper):
     def update(self, total: Movement, count: int, federation: Federation) -> None:
         self.rule.update(total.inner, count, federation)
         self.epochs.note(total, count)
+        if self.momentum is not None:
+            self.momentum.note(total)
         self.age += 1
         if self.age == self.epochs.length:
             self._restart(federation)
@@ -47,10 +51,15 @@ class Restarts(Wrapper):
 
     def _restart(self, federation: Federation) -> None:
         """A change of β leaves û and each (u_i − û)/β as they are."""
-        rule = self.rule
-        ratio = self.epochs.balance() if self.beta_adapts else 1.0
+        rule, epochs = self.rule, self.epochs
+        ratio = epochs.balance() if self.beta_adapts else 1.0
         if federation.traits.nonmonotone:
             ratio = min(ratio, self.first_beta / rule.beta)
-        u_bar = self.epochs.advance(rule.u_bar, rule.u_hat, ratio, federation)
+        r = self.momentum and self.momentum.next_r(
+            rule.r, epochs.gap / epochs.replies, epochs.cycles
+        )
+        u_bar = epochs.advance(rule.u_bar, rule.u_hat, ratio, federation)
         rule.beta, rule.omega, self.age = ratio * rule.beta, ratio * rule.omega, 0
+        if r is not None and not epochs.ends:  # Extrapolation needs the same map in each epoch.
+            rule.r = r
         rule.restart(u_bar, federation)

@@ -8,6 +8,7 @@ from fedroot import _checks
 from fedroot._types import Array
 from fedroot._wire import MeasureSecant, Secant
 from fedroot.strategies._adaptation.epochs import MEMORY, Epochs
+from fedroot.strategies._adaptation.momentum import LARGEST_R, Momentum
 from fedroot.strategies._adaptation.presets import check_preset
 from fedroot.strategies._adaptation.restarts import Restarts
 from fedroot.strategies._runtime import Federation, Rule
@@ -16,9 +17,8 @@ from fedroot.strategies._runtime import Federation, Rule
 _FIRST_BETA = 10.0
 # The default ω/(β p_min), with momentum and without. The theorem needs less than 2.
 _RELAXATION, _PLAIN_RELAXATION = 1.9, 1.8
-# A small r gives the averaging that rotations need. Gradients go faster with less of it.
+# A small r gives the averaging that rotations need. For gradients, r adapts.
 _R = 4.0
-_GRADIENT_R = 12.0
 # A start is near the root if its residual is below this share of the clients' ‖G_i x‖.
 _NEAR = 0.02
 # Numbers that all clients together keep for extrapolation, since a simulation holds them all.
@@ -45,7 +45,7 @@ class SplittingParameters:
             secant = federation.total(request, roughly=not (as_printed or traits.nonmonotone))
             beta = beta or self._first_beta(secant, federation)
             near_root = not as_printed and _near_root(x0, secant, beta, federation)
-        r = _GRADIENT_R if traits.symmetric and not self._theory else _R
+        r = LARGEST_R if traits.symmetric and not self._theory else _R
         defaults = {"beta": beta, "omega": share * beta, "r": r}
         rule = plain(**{name: value or defaults[name] for name, value in given.items()})
         if as_printed:
@@ -55,7 +55,12 @@ class SplittingParameters:
         epochs.schedule(delivered=1.0)
         adapts = given["beta"] is None and given["omega"] is None
         return Restarts(
-            rule=rule, epochs=epochs, beta_adapts=adapts, first_beta=beta, near_root=near_root
+            rule=rule,
+            epochs=epochs,
+            beta_adapts=adapts,
+            first_beta=beta,
+            near_root=near_root,
+            momentum=Momentum() if traits.symmetric and given.get("r", 0) is None else None,
         )
 
     def _first_beta(self, total: Secant, federation: Federation) -> float:

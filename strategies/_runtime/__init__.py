@@ -7,6 +7,7 @@ from fedroot.strategies._runtime.federation import Federation
 from fedroot.strategies._runtime.flower import PRIVACY_WRAPPERS, FlowerRounds, wrapper_refusal
 from fedroot.strategies._runtime.grid_transport import GridTransport
 from fedroot.strategies._runtime.masking import MaskedTransport
+from fedroot.strategies._runtime.passes import Pass
 from fedroot.strategies._runtime.roster import Roster
 from fedroot.strategies._runtime.rule import Rule, Wrapper, innermost
 from fedroot.strategies._runtime.sampling import (
@@ -18,4 +19,3 @@ from fedroot.strategies._runtime.sampling import (
 )
 from fedroot.strategies._runtime.traits import Traits, traits_from
 from fedroot.strategies._runtime.transport import Answers, Call, Transport
-from fedroot.strategies._runtime.passes import Pass

@@ -14,7 +14,7 @@ _FLAT = 1e-8
 # A stiffness below this share of the diagonal is what rounding left of it after centring.
 _CANCELLED = 1e-13
 # A stiffness falls by at most this factor in a pass. Curvature may vanish where a slope does not.
-_SOFTENING = 10.0
+_SOFTENING = 1.3
 
 
 @stored("curvature", "memory metric sigma steps changes")
@@ -37,7 +37,7 @@ class Curvature:
             stiffness = np.maximum(diagonal - means * bias_column, _CANCELLED * diagonal)
         before = np.square(self.metric.scales)
         if self.steps:
-            stiffness = np.maximum(stiffness, np.maximum(before / float(__import__("os").environ.get("SOFT",10)), 1e-100))
+            stiffness = np.maximum(stiffness, np.maximum(before / _SOFTENING, 1e-100))
         self.metric = Metric(means, np.sqrt(np.where(stiffness > 0, stiffness, before)))
 
     def learn(self, step: Array, change: Array) -> None:

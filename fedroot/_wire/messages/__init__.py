@@ -51,6 +51,7 @@ from fedroot._wire.messages.newton import (
     ProbeSegment,
     SegmentSlopes,
 )
+from fedroot._wire.messages.quasi_newton import Derivatives, Differentiate
 from fedroot._wire.messages.queries import (
     Buffers,
     Describe,
@@ -76,4 +77,3 @@ from fedroot._wire.messages.sites import (
     Score,
     Scores,
 )
-from fedroot._wire.messages.quasi_newton import Derivatives, Differentiate

@@ -83,6 +83,9 @@ class Movement(WrappedReply):
     first: int  # Whether this is the client's first reply in the epoch.
     moved: float  # ‖Δy_i‖² over the epoch, where y_i is the client's resolvent.
     turned: float  # ‖β ΔG_i y_i‖²
+    # Of AcFedDR: the product of the client's step with its last motion, and that of their lengths.
+    onward: float = 0.0
+    swing: float = 0.0
 
 
 class EpochStep(Wrapping[Movement]):

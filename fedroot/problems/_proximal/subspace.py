@@ -29,14 +29,14 @@ class Subspace:
         self.basis: Array | None = None
         whole = len(self.columns) == design.columns
         A = design.A if whole else design.A[:, self.columns]
-        rows, features = design.rows, len(self.columns) - bias
+        features = len(self.columns) - bias
         if spans_rows(design, features):
-            X = (A if isinstance(A, np.ndarray) else A.toarray())[:, :features]
+            X, biases = np.hsplit(A if isinstance(A, np.ndarray) else A.toarray(), [features])
             # Largest features first, or Householder's QR loses the small ones.
             order = np.argsort(-np.abs(X).max(axis=0), kind="stable")
             self.columns[:features] = self.columns[order]
             self.basis, triangle = np.linalg.qr(X[:, order].T)
-            self.design = Design(np.hstack([triangle.T, np.ones((rows, int(bias)))]))
+            self.design = Design(np.hstack([triangle.T, biases]))
             self.nbytes = self.basis.nbytes + self.design.nbytes
         else:
             self.design = design if whole else type(design)(A)
