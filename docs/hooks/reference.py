@@ -58,7 +58,11 @@ def _module(name: str) -> Iterator[str]:
         for method, function in vars(value).items() if isinstance(value, type) else ():
             function = getattr(function, "fget", None) or getattr(function, "__func__", function)
             if not method.startswith("_") and inspect.isfunction(function) and function.__doc__:
-                yield from (f"### {member}.{method}", _signature(method, function), _prose(function))
+                yield from (
+                    f"### {member}.{method}",
+                    _signature(method, function),
+                    _prose(function),
+                )
 
 
 def _signature(name: str, value: Any) -> str:
@@ -98,7 +102,10 @@ def _escaped(text: str) -> str:
 def _command(command: Any, name: str) -> Iterator[str]:
     shown = [p for p in command.params if not getattr(p, "hidden", False)]
     arguments = [p.human_readable_name for p in shown if p.param_type_name == "argument"]
-    yield from (f"## {' '.join([name, *arguments])}", _escaped(inspect.cleandoc(command.help or "")))
+    yield from (
+        f"## {' '.join([name, *arguments])}",
+        _escaped(inspect.cleandoc(command.help or "")),
+    )
     if shown:
         yield "\n".join(["| option | default | meaning |", "|---|---|---|", *map(_option, shown)])
     for word, child in getattr(command, "commands", {}).items():

@@ -43,6 +43,7 @@ def encoded(tmp_path, preparation, table):
     ("cell", "value"),
     [
         *((cell, 90) for cell in ("> 89", ">=90", "≥ 90", "90+", "90 or older", "＞89")),
+        *[("Over 89", 90), ("older than 89", 90), ("under 18", 17), ("17 or younger", 17)],
         *[("<18", 17), ("<= 18", 18), ("< 0.01", 0.005), (">2,5", 2.6), ("<1", 0.5)],
     ],
 )

@@ -32,7 +32,10 @@ _CODE = re.compile(r"(?!(?:YES|NO|TRUE|FALSE|POS|NEG)$)[A-Z]{2,5}")
 _SHAPE = str.maketrans("23456789", "11111111")
 _BOUND = re.compile(
     r"(?P<sign>[<>]=?|[≤≥]) ?(?P<after>-?[.,]?\d[\d.,]* ?%?)"
-    r"|(?P<before>\d[\d.,]*)(?: ?\+| (?:or|and) (?:older|over|more|above))"
+    r"|(?P<before>\d[\d.,]*)(?: ?\+| (?:or|and) (?:older|over|more|above|younger|under|less|below))"
+)
+_SIGN_IN_WORDS = re.compile(
+    r"^(?:(?P<above>over|above|(?:older|more|greater) than)|under|below|(?:younger|less) than) "
 )
 _PADDED = re.compile(r"0\d+")
 
@@ -228,7 +231,8 @@ def near_bound(cell: str, mark: str) -> float | None:
 
     A strict bound moves by one in its last digit, but a positive one is at most halved.
     """
-    match = _BOUND.fullmatch(unicodedata.normalize("NFKC", tidy(cell)))
+    plain = unicodedata.normalize("NFKC", tidy(cell)).casefold()
+    match = _BOUND.fullmatch(_SIGN_IN_WORDS.sub(lambda m: ">" if m["above"] else "<", plain))
     text = match and (match["after"] or match["before"])
     if not match or not text:
         return None
