@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fedroot.clients._adaptation import GapTally, MetricClient, RestartClient, StepControlClient
-from fedroot.clients._probes import Queries
+from fedroot.clients._probes import InferenceQueries, Queries
 from fedroot.clients._runtime import Client, Responder
 from fedroot.clients.acfeddr import AcFedDRClient
 from fedroot.clients.baselines import FedAvgClient, ScaffoldClient
@@ -14,6 +14,7 @@ from fedroot.clients.quasi_newton import QuasiNewtonClient
 
 BUILT_IN: tuple[type[Client], ...] = (
     Queries,
+    InferenceQueries,
     FedOGClient,
     StepControlClient,
     AcFedDRClient,

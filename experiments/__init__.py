@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from fedroot.experiments._report import (
         held_out_table,
         inequalities,
+        model_table,
         read_study,
         report_folder,
         results_table,

@@ -12,8 +12,20 @@ import numpy as np
 from fedroot import _models
 from fedroot._errors import InputError
 from fedroot._files import write_whole
-from fedroot._types import Array
-from fedroot.data import FederatedData, Preparation, Rows, Shard, known_labels, read_new, write_rows
+from fedroot._types import Array, Matrix
+from fedroot.data import (
+    AnyPreparation,
+    FederatedData,
+    FormulaPreparation,
+    Preparation,
+    Rows,
+    Shard,
+    known_labels,
+    preparation_from_json,
+    read_for,
+    read_new,
+    write_rows,
+)
 
 
 def write_weights(folder: Path, preparation: Preparation, solution: Array) -> None:
@@ -60,9 +72,18 @@ def held_out_scores(
 
 
 def _scores(model: _models.Model, solution: Array, shards: Sequence[Shard]) -> dict[str, Any]:
-    return pool_scores(
-        {s.name: {"rows": len(s.y), **model.metrics(solution, s.X, s.y)} for s in shards}
-    )
+    """The scores by shard and overall. Two classes get an AUC, wherever both occur."""
+    each, chances, labels = {}, {}, {}
+    for shard in shards:
+        each[shard.name] = {"rows": len(shard.y), **model.metrics(solution, shard.X, shard.y)}
+        if model.classes == 2 and (own := model.probabilities(solution, shard.X)) is not None:
+            chances[shard.name], labels[shard.name] = own, shard.y
+    scores = pool_scores(each)
+    if chances:
+        pooled = (np.concatenate(list(part.values())) for part in (chances, labels))
+        if (auc := _models.exact_auc(*pooled)) is not None:
+            scores["overall"]["auc"] = auc
+    return scores
 
 
 def pool_scores(clients: dict[str, dict[str, Any]]) -> dict[str, Any]:
@@ -89,7 +110,7 @@ class Predictions:
 
 @dataclass(frozen=True)
 class SavedModel:
-    preparation: Preparation
+    preparation: AnyPreparation
     model: _models.Model
     solution: Array
 
@@ -98,14 +119,14 @@ class SavedModel:
         """The model in a run's folder, whose run.json is `record`. Nothing is unpickled."""
         path = folder / "preparation.json"
         try:
-            preparation = Preparation.from_json(json.loads(path.read_bytes()))
+            preparation = preparation_from_json(json.loads(path.read_bytes()))
             path = folder / "run.json"
             model = _models.build(**record["model"])
             path = folder / "solution.npy"
             solution = np.load(path, allow_pickle=False)
             if solution.shape != model.solution(model.x0).shape or not np.isfinite(solution).all():
                 raise ValueError("it does not fit the model")
-            if record["model"]["features"] != preparation.layout.width:
+            if record["model"]["features"] != preparation.width:
                 raise ValueError("it does not fit preparation.json")
         except InputError:
             raise
@@ -118,40 +139,53 @@ class SavedModel:
             raise InputError(f"{path} is damaged ({reason}). Restore it, or run again.") from None
         return cls(preparation, model, solution)
 
-    def predict(self, where: str | Path) -> Predictions:
-        """Predict every row of a file, beside the columns that the model does not use."""
+    def predict(self, where: Any) -> Predictions:
+        """Predict every row of a file, beside the columns that the model does not use.
+
+        A formula's model takes a DataFrame too, and leaves out rows with a missing value.
+        """
         preparation = self.preparation
-        rows = read_new(where, preparation)
-        warnings = list(rows.source.warnings)
-        shard = preparation.apply(rows, "", warnings)
-        predicted = self.model.predict(self.solution, shard.X).tolist()
-        classes = preparation.classes
-        own = {"prediction": [classes[i] for i in predicted] if classes else predicted}
-        if (chances := self.model.probabilities(self.solution, shard.X)) is not None:
-            own |= {f"probability_{c}": p for c, p in zip(classes, chances.T.tolist(), strict=True)}
+        if isinstance(preparation, FormulaPreparation):
+            new = read_for(preparation, where)
+            rows, warnings, own = new.rows, new.rows.source.warnings, self._outputs(new.X)
+            for name, values in own.items():
+                found = dict(zip(new.predicted.tolist(), values, strict=True))
+                own[name] = [found.get(row, "") for row in range(len(rows))]
+            scores = _scores(self.model, self.solution, new.scored) if new.scored else None
+        else:
+            rows = read_new(where, preparation)
+            warnings = list(rows.source.warnings)
+            shard = preparation.apply(rows, "", warnings)
+            own, scores = self._outputs(shard.X), self._score(preparation, rows, shard, warnings)
+        if scores:
+            scores["clients"].pop("", None)
         columns: dict[str, Sequence[Any]] = {"row": range(1, len(rows) + 1)}
         for name, cells in rows.ignored:
             while name in own or name in columns:
                 name += "_in_file"
             columns[name] = [cell if cell == cell else "" for cell in cells.tolist()]
-        scores = self._score(rows, shard, warnings)
         return Predictions(columns | own, scores, rows.source.notes, warnings)
 
-    def _score(self, rows: Rows, shard: Shard, warnings: list[str]) -> dict[str, Any] | None:
-        known, complaint = known_labels(rows, self.preparation, shard.y)
+    def _outputs(self, X: Matrix) -> dict[str, list[Any]]:
+        predicted, classes = self.model.predict(self.solution, X).tolist(), self.preparation.classes
+        own = {"prediction": [classes[i] for i in predicted] if classes else predicted}
+        if (chances := self.model.probabilities(self.solution, X)) is not None:
+            own |= {f"probability_{c}": p for c, p in zip(classes, chances.T.tolist(), strict=True)}
+        return own
+
+    def _score(
+        self, preparation: Preparation, rows: Rows, shard: Shard, warnings: list[str]
+    ) -> dict[str, Any] | None:
+        known, complaint = known_labels(rows, preparation, shard.y)
         if rows.target is None:
             return None
-        scored = rows.target.present() if self.preparation.classes else known
+        scored = rows.target.present() if preparation.classes else known
         if complaint and known.sum() < 0.9 * rows.target.present().sum():
             warnings.append(f"{complaint} Nothing was scored: write the labels as in training.")
             return None
         if complaint:
-            fate = "count as errors" if self.preparation.classes else "were not scored"
+            fate = "count as errors" if preparation.classes else "were not scored"
             warnings.append(f"{complaint} They {fate}.")
         parts = rows.sites.groups() if rows.sites else {"": np.arange(len(rows))}
         shards = shard.cut({name: part[scored[part]] for name, part in parts.items()})
-        if not shards:
-            return None
-        scores = _scores(self.model, self.solution, shards)
-        scores["clients"].pop("", None)
-        return scores
+        return _scores(self.model, self.solution, shards) if shards else None

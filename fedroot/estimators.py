@@ -87,7 +87,9 @@ class _Federated(BaseEstimator):
         X, centres = _centred(X)
         level = 0.0 if classes else y.mean()
         y = y if classes else y - level
-        model = _models.build(**options.model_arguments(problem, X.shape[1], classes, len(y)))
+        model = _models.build(
+            **options.model_arguments(len(y), problem=problem, features=X.shape[1], classes=classes)
+        )
         result = solve(
             [model.operator(X[i], y[i], len(parts) * len(i) / len(y)) for i in parts],
             model.x0,

@@ -9,9 +9,19 @@ from typing import Any
 import numpy as np
 
 from fedroot._errors import InputError
+from fedroot.clients._site.formula_source import open_source
 from fedroot.clients._site.policy import FILE, Policy
 from fedroot.clients._site.source import TableSource, offered
-from fedroot.data import DataSpec, LocalPanel, Sheet, agree_with, fold, listing, read_file
+from fedroot.data import (
+    DataSpec,
+    LocalPanel,
+    Sheet,
+    agree_on_formula,
+    agree_with,
+    fold,
+    listing,
+    read_file,
+)
 
 
 def check_site(folder: Path) -> list[str]:
@@ -86,9 +96,12 @@ def _plain(value: Any) -> Any:
 def preview(file: Path, spec: DataSpec, policy: Policy, masked: bool) -> Preview:
     """Go through the agreement with the code that serves a run, and keep what would leave."""
     warnings: list[str] = []
-    panel, stopped = _Recorder(TableSource(file, spec, policy, masked, warnings.append).subject), ""
+    panel, stopped = (
+        _Recorder(open_source(file, spec, "this site", policy, masked, warnings.append).subject),
+        "",
+    )
     try:
-        agree_with(panel, spec)
+        (agree_with if spec.formula is None else agree_on_formula)(panel, spec)
     except InputError as error:
         stopped = str(error)
     return Preview(panel.replies, warnings, stopped)

@@ -46,6 +46,13 @@ class Prepared:
         sums.setdefault("test_", dict.fromkeys(sums[""], 0.0))
         return {prefix + name: value for prefix, own in sums.items() for name, value in own.items()}
 
+    def auc_counts(self, x: Array) -> Array | None:
+        """The held-out rows by class and predicted odds, if there are such rows and odds."""
+        if (rows := self.stored["parts"].get("test_")) is None:
+            return None
+        chances = self.model.probabilities(self.model.solution(x), _to_matrix(rows["X"]))
+        return None if chances is None else _models.auc_counts(chances, rows["y"])
+
 
 def _from_matrix(X: Matrix) -> Any:
     if isinstance(X, np.ndarray):

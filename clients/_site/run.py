@@ -21,6 +21,8 @@ from fedroot._wire import (
     Deliver,
     Evaluate,
     Prepare,
+    RankCounts,
+    RankHeldOut,
     Receipt,
     Remarks,
     RowCounts,
@@ -31,15 +33,27 @@ from fedroot._wire import (
 )
 from fedroot.clients._runtime import Ledger
 from fedroot.clients._site import source
+from fedroot.clients._site.formula_source import open_source
 from fedroot.clients._site.own_code import admit_code
 from fedroot.clients._site.plan import Plan
 from fedroot.clients._site.policy import Policy
 from fedroot.clients._site.rows import Prepared
 from fedroot.clients._site.store import Store, make_folder
-from fedroot.data import QUESTIONS, Preparation, Shard, Words, cell_counts, small_cells
+from fedroot.data import (
+    FORMULA_QUESTIONS,
+    QUESTIONS,
+    AnyPreparation,
+    FormulaPreparation,
+    Shard,
+    Words,
+    preparation_from_json,
+    small_cells,
+)
 
-_QUESTIONS: dict[str, Any] = {kind.verb: kind for kind in QUESTIONS}
-_STEPS: dict[str, Any] = {kind.verb: kind for kind in (Prepare, Confirm, Score, Deliver)}
+_QUESTIONS: dict[str, Any] = {kind.verb: kind for kind in (*QUESTIONS, *FORMULA_QUESTIONS)}
+_STEPS: dict[str, Any] = {
+    kind.verb: kind for kind in (Prepare, Confirm, Score, RankHeldOut, Deliver)
+}
 # The requests whose replies hold no number, and so are not masked.
 IN_WORDS = {
     *(verb for verb, kind in _QUESTIONS.items() if kind._reply is Words),
@@ -55,7 +69,7 @@ class UnpreparedError(Exception):
 class _Draft:
     """Rows that are prepared, but on which nothing is computed before the site's rules allow it."""
 
-    preparation: Preparation
+    preparation: AnyPreparation
     model: dict[str, Any]
     shards: dict[str, Shard]
     cells: Array
@@ -111,11 +125,12 @@ class SiteRun:
         return reply
 
     @cached_property
-    def _source(self) -> source.TableSource:
+    def _source(self) -> Any:
         def warn(line: str) -> None:
             self._say(f"Warning: {line}")
 
-        opened = source.TableSource(self._file, self.plan.spec, self.policy, self.plan.masked, warn)
+        name = source.site_name(self._folder)
+        opened = open_source(self._file, self.plan.spec, name, self.policy, self.plan.masked, warn)
         self._check_unchanged()
         return opened
 
@@ -131,11 +146,11 @@ class SiteRun:
         )
 
     def _prepare(self, request: Prepare) -> RowCounts:
-        preparation, remarks = Preparation.from_json(json.loads(request.preparation)), list[str]()
+        preparation, remarks = preparation_from_json(json.loads(request.preparation)), list[str]()
         shards = self._source.shards(preparation, remarks)
         self.policy.check_rows(rows := len(shards[""].y))
         wanted = self.plan.masked or self.policy.fewest_per_cell > 1
-        cells = cell_counts(preparation, shards[""]) if wanted else np.zeros(0)
+        cells = self._source.cells(preparation, shards[""]) if wanted else np.zeros(0)
         self._draft = _Draft(preparation, json.loads(request.model), shards, cells, remarks)
         if not self.plan.masked:  # Even the counts below would say that a class is rare here.
             self._apply_rules(self._draft, rows, cells)
@@ -151,7 +166,10 @@ class SiteRun:
 
     def _apply_rules(self, draft: _Draft, rows: int, cells: Array) -> None:
         fewest = self.policy.fewest_per_cell
-        small = small_cells(draft.preparation, cells, fewest) if fewest > 1 else []
+        if isinstance(preparation := draft.preparation, FormulaPreparation):
+            small = preparation.small_cells(cells, fewest) if fewest > 1 else []
+        else:
+            small = small_cells(preparation, cells, fewest) if fewest > 1 else []
         unknowns = _models.build(**draft.model).x0.size
         self.policy.check_model(rows, unknowns, small, self.plan.masked)
 
@@ -191,6 +209,12 @@ class SiteRun:
 
     def _score(self, request: Score) -> Scores:
         return Scores(metric=self._rows().metric_sums(request.x))
+
+    def _rankheldout(self, request: RankHeldOut) -> RankCounts:
+        """Most bins hold one row or none, so a site with a rule on cells sends them only masked."""
+        allowed = self.plan.masked or self.policy.fewest_per_cell == 1
+        counts = self._rows().auc_counts(request.x) if allowed else None
+        return RankCounts(counts=np.zeros((2, _models.AUC_BINS)) if counts is None else counts)
 
     def _deliver(self, request: Deliver) -> Receipt:
         folder = self._folder / "models" / self._run

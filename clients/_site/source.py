@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from fedroot._errors import InputError
+from fedroot._types import Array
 from fedroot.clients._site.policy import Policy, refusal
 from fedroot.data import (
     DataSpec,
     Preparation,
     Shard,
+    cell_counts,
     counted,
     fold,
     listing,
@@ -33,6 +35,14 @@ def offered(folder: Path) -> dict[str, Path]:
         data = {}
     named = {"": data} if isinstance(data, str) else data
     return {name: Path(file) for name, file in named.items()}
+
+
+def site_name(folder: Path) -> str:
+    """The name by which the server knows the site."""
+    try:
+        return str(json.loads((folder / "deployment.json").read_bytes()).get("name", folder.name))
+    except FileNotFoundError:
+        return folder.name
 
 
 def choose_file(files: Mapping[str, Path], dataset: str | None) -> Path:
@@ -124,3 +134,7 @@ class TableSource:
             )
             shards[""] = Shard("", shards[""].X[~unnamed], shards[""].y[~unnamed])
         return shards
+
+    def cells(self, preparation: Preparation, shard: Shard) -> Array:
+        """The counts from which `small_cells` finds what is rare."""
+        return cell_counts(preparation, shard)

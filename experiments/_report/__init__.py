@@ -27,6 +27,6 @@ if TYPE_CHECKING:
         trouble,
         tuning_outcome,
     )
-    from fedroot.experiments._report.table import held_out_table, results_table
+    from fedroot.experiments._report.table import held_out_table, model_table, results_table
 
 __getattr__ = front_door(__name__)

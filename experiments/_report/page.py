@@ -10,7 +10,7 @@ import jinja2
 
 from fedroot._algorithms import ALGORITHMS
 from fedroot.data import counted, listing
-from fedroot.experiments._report import summary
+from fedroot.experiments._report import model, summary
 from fedroot.experiments._report.plots import Plot, colour
 from fedroot.experiments._report.runs import Series, Study
 
@@ -36,7 +36,10 @@ def render(study: Study, plots: list[Plot], embedded: bool = False) -> str:
         style=here.joinpath("report.css").read_text("utf-8"),
         study=study,
         summary=summary,
-        plots=plots,
+        plots=[plot for plot in plots if plot.name != "forest"],
+        forest=next((plot for plot in plots if plot.name == "forest"), None),
+        model=model.coefficients(study) or model.weights(study),
+        auc=model.held_out_auc(study),
         facts=_facts(study),
         remarks=_remarks(study),
         repeated=any(len(series.counted) > 1 for series in study.series),

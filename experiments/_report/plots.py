@@ -15,6 +15,8 @@ from matplotlib.lines import Line2D
 from fedroot._algorithms import ALGORITHMS
 from fedroot.experiments._report import summary
 from fedroot.experiments._report.curves import Curve, curve
+from fedroot.experiments._report.forest import draw_forest
+from fedroot.experiments._report.model import fit_of
 from fedroot.experiments._report.runs import Series, Study, file_name
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -71,13 +73,19 @@ def draw_all(study: Study) -> list[Plot]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # The page has a name in full where the font lacks some of its characters.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        return [_plot(name, study, x, y) for name, (x, y) in wanted.items() if y and study.has(y)]
+        plots = [_plot(name, study, x, y) for name, (x, y) in wanted.items() if y and study.has(y)]
+        if (fit := fit_of(study)) and (forest := draw_forest(fit)):
+            plots.append(_saved("forest", "Forest plot of the estimates", forest))
+        return plots
 
 
 def _plot(name: str, study: Study, x: str, y: str) -> Plot:
     title = f"{summary.heading(y, study)} against {summary.heading(x, study)}"
     title = title if y in study.more_columns else title[0].upper() + title[1:]
-    figure = draw(study, x, y, title)
+    return _saved(name, title, draw(study, x, y, title))
+
+
+def _saved(name: str, title: str, figure: Figure) -> Plot:
     png, pdf = io.BytesIO(), io.BytesIO()
     figure.savefig(png, format="png", dpi=200, pil_kwargs={"compress_level": 3})
     figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})

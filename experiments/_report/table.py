@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from fedroot.experiments._report import summary
+from fedroot.experiments._report.model import coefficients, held_out_auc
 from fedroot.experiments._report.runs import Study
 from fedroot.server import printable
 
@@ -28,6 +29,11 @@ def results_table(study: Study) -> str:
     return _aligned(lines)
 
 
+def model_table(study: Study) -> str:
+    """A formula's coefficients, with the figures of the fit below. Empty without a formula."""
+    return fitted.as_text() if (fitted := coefficients(study)) else ""
+
+
 def held_out_table(study: Study) -> str:
     """One run's scores on the held-out rows, overall and per client. Empty if there are none."""
     metric, scores = summary.held_out(study)
@@ -38,7 +44,8 @@ def held_out_table(study: Study) -> str:
         name = "all" if client is None else f"  {' '.join(printable(client).split())}"
         lines.append([name, f"{rows:,}", cells[0].median])
     more = len(scores) - len(lines) + 1
-    return _aligned(lines) + f"\n  and {more:,} more in the report" * (more > 0)
+    text = _aligned(lines) + f"\n  and {more:,} more in the report" * (more > 0)
+    return "\n".join(filter(None, [text, held_out_auc(study)]))
 
 
 def _aligned(lines: Sequence[Sequence[str]]) -> str:

@@ -51,6 +51,9 @@ def preview(
     site: Site,
     table: flags.TableFlags,
     problem: Annotated[str | None, typer.Option(help="The run's --problem.")] = None,
+    formula: Annotated[str | None, typer.Option(help="The run's --formula.")] = None,
+    where: Annotated[str | None, typer.Option(help="The run's --where.")] = None,
+    weights: Annotated[str | None, typer.Option(help="The run's --weights.")] = None,
     test_fraction: Annotated[float | None, typer.Option(help="The run's --test-fraction.")] = None,
     data: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A file other than those the site serves.")
@@ -75,7 +78,8 @@ def preview(
     rules, files = clients.Policy.read(folder), clients.offered(folder)
     file = data or clients.choose_file(files, dataset)
     clients.check_columns(rules, folder, list({file, *files.values()}))
-    spec = DataSpec("", problem=problem, test_fraction=test_fraction, **asdict(table))
+    model = {"problem": problem, "formula": formula, "where": where, "weights": weights}
+    spec = DataSpec("", test_fraction=test_fraction, **model | asdict(table))
     masked = secure or rules.require_masking
     shown = clients.preview(file, spec, rules, masked)
     for verb, reply in shown.replies:

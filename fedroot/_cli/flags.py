@@ -71,12 +71,31 @@ class SplitFlags:
 
 @dataclass
 class ModelFlags:
+    formula: Annotated[
+        str | None,
+        _model(
+            'The model in R\'s notation, such as "died ~ age + C(stage)" or '
+            '"Surv(time, status) ~ age + strata(site)". It gives a table of coefficients.'
+        ),
+    ] = None
+    where: Annotated[
+        str | None, _model('Fit the formula to such rows only: "age >= 18".', metavar="CONDITION")
+    ] = None
+    weights: Annotated[
+        str | None, _model("The weight of each row in the formula's fit.", metavar="COLUMN")
+    ] = None
+    std_errors: Annotated[
+        str | None,
+        _model("A formula's standard errors: model (default), robust or cluster (by site)."),
+    ] = None
     problem: Annotated[
         str | None,
         _model(f"One of {', '.join(PROBLEMS)}. By default it is inferred from the target."),
     ] = None
     l1: Annotated[float, _model("The weight of ‖w‖₁.")] = 0.0
-    l2: Annotated[float | None, _model("The weight of ½‖w‖² (default 1/rows).")] = None
+    l2: Annotated[
+        float | None, _model("The weight of ½‖w‖² (default 1/rows, and 0 with --formula).")
+    ] = None
 
 
 @dataclass
@@ -89,7 +108,10 @@ class RoundFlags:
         ),
     ] = None
     tol: Annotated[float | None, _rounds("Stop at this residual.")] = None
-    fraction: Annotated[float, _rounds("The share of clients in each round.")] = 0.2
+    fraction: Annotated[
+        float | None,
+        _rounds("The share of clients in each round (default 0.2, and 1 with --formula)."),
+    ] = None
     sampling: Annotated[
         str, _rounds("shuffle (everyone once per cycle) or independent (a fresh draw each round).")
     ] = "shuffle"
@@ -165,6 +187,8 @@ def run_options(source: str, strategies: Sequence[str], *groups: Any) -> list["R
     reserved = {f"num_{kind}": flags.pop(f"client_{kind}", None) for kind in ("cpus", "gpus")}
     if reserved := {key: amount for key, amount in reserved.items() if amount is not None}:
         flags["client_resources"] = reserved
+    if flags["fraction"] is None:
+        flags["fraction"] = RunOptions.fraction if spec.formula is None else 1.0
     if flags["rounds"] is None:
         flags |= {"rounds": RunOptions.rounds, "until_exact": flags["tol"] is None}
     return [

@@ -107,6 +107,7 @@ def present(folder: Path) -> None:
     from fedroot.experiments import (
         held_out_table,
         inequalities,
+        model_table,
         read_study,
         report_folder,
         results_table,
@@ -120,7 +121,11 @@ def present(folder: Path) -> None:
         for series in study.series:
             if series.reason:
                 say(series.reason)
-        tables = [results_table(study), "" if study.plan else held_out_table(study)]
+        tables = [
+            model_table(study),
+            results_table(study),
+            "" if study.plan else held_out_table(study),
+        ]
         print("\n\n".join(filter(None, tables)), flush=True)
     finally:  # Also if nobody reads standard output any more.
         page = write_report(report_folder(folder))

@@ -71,8 +71,12 @@ class Model:
 
 
 def build(problem: str, *, settings: Mapping[str, Any] | None = None, **options: Any) -> Model:
-    """The model for data with so many `features` and `classes` (0 for a regression)."""
+    """The model for data with so many `features` and `classes` (0 for a regression).
+
+    For a formula, `regression` is among the options: see `FormulaPreparation.model_options`.
+    """
     declaration = declared(problem)
-    module, name = declaration.model.split(".")
+    path = f"_regression.{declaration.regression}" if "regression" in options else declaration.model
+    module, _, name = str(path).rpartition(".")
     model = getattr(import_module(f"fedroot._models.{module}"), name)
     return model(problem=declaration, settings=dict(settings or {}), **options)

@@ -17,11 +17,15 @@ class Problem:
 
     name: str
     # Its subclass of `Model`, as "module.Class" in this package. It is imported when it is built.
-    model: str
+    model: str | None
     # What it predicts. With "any", the target's values decide.
     target: Target
     # Whether the solution is a weight per feature and then a bias, or one such row per class.
     linear: bool = True
+    # Its subclass of `Regression`, if it can be given a formula.
+    regression: str | None = None
+    # Whether some data leave it with no finite answer, unless there is a penalty.
+    separable: bool = False
 
     def fits(self, classes: int) -> bool:
         """Whether it can learn a target with so many classes, where 0 stands for a quantity."""
@@ -35,9 +39,26 @@ class Problem:
 PROBLEMS = {
     problem.name: problem
     for problem in (
-        Problem("logistic", "linear.LogisticModel", "two classes"),
-        Problem("softmax", "linear.SoftmaxModel", "classes"),
-        Problem("least-squares", "linear.LeastSquaresModel", "quantity"),
+        Problem(
+            "logistic",
+            "linear.LogisticModel",
+            "two classes",
+            regression="glm.Binomial",
+            separable=True,
+        ),
+        Problem(
+            "softmax",
+            "linear.SoftmaxModel",
+            "classes",
+            regression="glm.Multinomial",
+            separable=True,
+        ),
+        Problem("least-squares", "linear.LeastSquaresModel", "quantity", regression="glm.Gaussian"),
+        Problem(
+            "poisson", "counts.PoissonModel", "quantity", regression="glm.Poisson", separable=True
+        ),
+        Problem("gamma", "counts.GammaModel", "quantity", regression="glm.Gamma"),
+        Problem("cox", None, "quantity", regression="cox.Cox", separable=True),
         Problem("svm", "linear.SVMModel", "two classes"),
         Problem("robust-logistic", "robust.RobustLogisticModel", "two classes"),
         Problem("mlp", "mlp.MLPModel", "any", linear=False),

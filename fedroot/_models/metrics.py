@@ -17,6 +17,7 @@ class Metric:
 METRICS = {
     "accuracy": Metric("accuracy"),
     "rmse": Metric("RMSE", power=2),
+    "deviance": Metric("deviance per row"),
 }
 
 

@@ -14,7 +14,24 @@ if TYPE_CHECKING:
     from fedroot.data._dataset import Dataset, read
     from fedroot.data._folder import ClientFiles
     from fedroot.data._formats import at_hand, find_files, read_file
-    from fedroot.data._loading import FederatedData, has_classes, load
+    from fedroot.data._formula import (
+        FORMULA_QUESTIONS,
+        Design,
+        FormulaPreparation,
+        FormulaSite,
+        agree_on_formula,
+        formula_of,
+        read_for,
+        split_table,
+    )
+    from fedroot.data._loading import (
+        AnyPreparation,
+        FederatedData,
+        has_classes,
+        load,
+        load_formula,
+        preparation_from_json,
+    )
     from fedroot.data._new_rows import known_labels, read_new
     from fedroot.data._partition import named_partition, partition
     from fedroot.data._preparation import (

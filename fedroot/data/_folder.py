@@ -27,7 +27,7 @@ class Size(NamedTuple):
     labels: list[int]
 
     @classmethod
-    def of(cls, shard: Shard, preparation: Preparation) -> "Size":
+    def of(cls, shard: Shard, preparation: Any) -> "Size":
         classes = len(preparation.classes)
         labels = np.bincount(shard.y.astype(int), minlength=classes).tolist() if classes else []
         return cls(shard.name, len(shard.y), labels)

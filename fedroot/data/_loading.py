@@ -1,9 +1,10 @@
 """Reading, splitting and preparing a simulation's data, with the steps of a deployment."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from fedroot._models import target_of
 from fedroot._types import Indexes
 from fedroot.data._folder import ClientFiles, Prepared, Size, fingerprint, prepare_folder
 from fedroot.data._formats import default_test, find_files
+from fedroot.data._formula import FormulaPreparation, prepare_formula, read_test
 from fedroot.data._new_rows import known_labels, read_new
 from fedroot.data._partition import hold_out, named_partition
 from fedroot.data._preparation import MOST_INFERRED, Preparation, agree, summarise
@@ -19,6 +21,8 @@ from fedroot.data._reading import labelled, read_training
 from fedroot.data._rows import Rows, Shard
 from fedroot.data._spec import DataSpec
 from fedroot.data._text import counted, fold, listing, merged_spellings
+
+AnyPreparation = Preparation | FormulaPreparation
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class FederatedData:
 
     shards: Sequence[Shard]
     test: Sequence[Shard]
-    preparation: Preparation
+    preparation: AnyPreparation
     notes: list[str]
     warnings: list[str]
     fingerprint: str
@@ -52,6 +56,9 @@ def load(spec: DataSpec, memory: float = math.inf) -> FederatedData:
     notes: list[str] = []
     warnings: list[str] = []
     files = find_files(spec.source, notes)
+    if spec.formula is not None:
+        one = {"": next(iter(files.values()))}
+        return load_formula(files if _one_file_per_client(files, spec) else one, spec, notes)
     test = spec.test or (default_test(spec.source) if spec.test_fraction is None else None)
     if _is_mnist_layout(files):
         test = test or (str(files[min(files)]) if spec.test_fraction is None else None)
@@ -76,6 +83,33 @@ def load(spec: DataSpec, memory: float = math.inf) -> FederatedData:
         notes.append(f"Held out {count}{f' of {test}' if test else ''} for scoring.")
     warnings = list(dict.fromkeys([*preparation.warnings, *warnings]))
     return FederatedData(shards, held, preparation, notes, warnings, digest, sizes, reader)
+
+
+def load_formula(files: dict[str, Any], spec: DataSpec, notes: list[str]) -> FederatedData:
+    """The data of a formula. `files` has each site's file, or under "" one table for all sites."""
+    warnings: list[str] = []
+    preparation, shards, held, sites = prepare_formula(files, spec, notes, warnings)
+    if sites:
+        _own_clients(sites, spec, notes)
+    if spec.test_fraction and not held:
+        raise InputError(f"--test-fraction {spec.test_fraction} holds out no row. Raise it.")
+    if spec.test:
+        tests = read_test(spec.test, preparation, notes, warnings)
+        held = _by_client(tests, preparation.rows)
+    if held:
+        notes.append(f"Held out {counted(sum(len(s.y) for s in held), 'row')} for scoring.")
+    notes = [_headline(spec, preparation), *notes, *preparation.notes]
+    warnings = list(dict.fromkeys([*warnings, *preparation.warnings]))
+    sizes = [Size.of(shard, preparation) for shard in shards]
+    return FederatedData(
+        shards, held, preparation, notes, warnings, fingerprint(shards), sizes, None
+    )
+
+
+def preparation_from_json(data: Mapping[str, Any]) -> AnyPreparation:
+    """What preparation.json holds, with or without a formula."""
+    with_formula = isinstance(data, Mapping) and "formula" in data
+    return (FormulaPreparation if with_formula else Preparation).from_json(data)
 
 
 def _is_mnist_layout(files: dict[str, str | Path]) -> bool:
@@ -145,8 +179,7 @@ def _read_test(
     source: str, preparation: Preparation, notes: list[str], warnings: list[str]
 ) -> list[Shard]:
     """Held-out rows, under the name of their client where they have one."""
-    clients = {fold(name): name for name in preparation.rows}
-    pieces: dict[str, list[Shard]] = {}
+    shards = []
     for file, path in find_files(source, notes).items():
         rows = labelled(read_new(path, preparation))
         whole = preparation.apply(rows, "", warnings)
@@ -155,8 +188,16 @@ def _read_test(
             raise InputError(f"{complaint} Write the labels as in the training data.")
         notes += rows.source.notes
         warnings += rows.source.warnings + [f"{complaint} They count as errors."] * bool(complaint)
-        for shard in whole.cut(rows.sites.groups() if rows.sites else {file: np.arange(len(rows))}):
-            pieces.setdefault(clients.get(fold(shard.name), "test"), []).append(shard)
+        shards += whole.cut(rows.sites.groups() if rows.sites else {file: np.arange(len(rows))})
+    return _by_client(shards, preparation.rows)
+
+
+def _by_client(shards: list[Shard], names: Collection[str]) -> list[Shard]:
+    """One shard for each client, and one named "test" for the rows of none."""
+    clients = {fold(name): name for name in names}
+    pieces: dict[str, list[Shard]] = {}
+    for shard in shards:
+        pieces.setdefault(clients.get(fold(shard.name), "test"), []).append(shard)
     return [join(name, pieces[name]) for name in sorted(pieces)]
 
 
@@ -170,11 +211,11 @@ def join(name: str, shards: Sequence[Shard]) -> Shard:
     return Shard(name, vstack(blocks, format="csr"), y)
 
 
-def _headline(spec: DataSpec, preparation: Preparation) -> str:
+def _headline(spec: DataSpec, preparation: AnyPreparation) -> str:
     sizes = list(preparation.rows.values())
     each = (f"{min(sizes):,} to " if max(sizes) > min(sizes) else "") + counted(max(sizes), "row")
     return (
         f"{spec.source}: {counted(sum(sizes), 'row')}, "
-        f"{counted(preparation.layout.width, 'feature')}, "
+        f"{counted(preparation.width, 'feature')}, "
         f"{counted(len(sizes), 'client')} of {each}."
     )

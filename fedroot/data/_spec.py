@@ -43,6 +43,10 @@ class DataSpec:
     missing: tuple[str, ...] = ()  # each [COLUMN=]CODE,CODE,…
     word: tuple[str, ...] = ()  # each [COLUMN=]WORD,WORD,…
     conventions: int = CONVENTIONS
+    formula: str | None = None
+    where: str | None = None
+    weights: str | None = None
+    penalised: bool = False  # If so, a formula's columns are only scaled, and none is aliased.
 
     def __post_init__(self) -> None:
         for name in ("drop", "kind", "missing", "word"):  # JSON gives a list back
@@ -61,6 +65,19 @@ class DataSpec:
             raise InputError("Give --test or --test-fraction, not both.")
         parse_partition(self.partition)
         self.declarations()
+        self._check_formula()
+
+    def _check_formula(self) -> None:
+        if self.formula is None:
+            if self.problem == "cox":
+                raise InputError('--problem cox needs a --formula, as "Surv(time, event) ~ age".')
+            if self.where is not None or self.weights is not None:
+                option = "--weights" if self.where is None else "--where"
+                raise InputError(f'{option} needs a --formula, such as "y ~ age + sex" or "y ~ .".')
+        elif self.target:
+            raise InputError("--formula names the target before its ~. Leave out --target.")
+        elif self.scale == "unit-rows":
+            raise InputError("--scale unit-rows would change a formula's model. Leave it out.")
 
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> "DataSpec":

@@ -7,7 +7,14 @@ from typing import Any
 
 from fedroot import _models
 from fedroot._wire import Confirm, Prepare, Propose
-from fedroot.data import Preparation, agree_with, cell_total, counted
+from fedroot.data import (
+    AnyPreparation,
+    FormulaPreparation,
+    agree_on_formula,
+    agree_with,
+    cell_total,
+    counted,
+)
 from fedroot.server._deploy.questions import SitePanel
 from fedroot.server._jobs import RunOptions
 
@@ -39,36 +46,44 @@ def propose(
 
 def agree(
     panel: SitePanel, options: RunOptions, tell: Callable[[str], None]
-) -> tuple[dict[str, Any], Preparation]:
+) -> tuple[dict[str, Any], AnyPreparation]:
     """The preparation, and what run.json says of the data and the model."""
-    preparation = agree_with(panel, options.data)
-    rows, features = sum(preparation.rows.values()), preparation.layout.width
+    spec = options.data
+    preparation = agree_with(panel, spec) if spec.formula is None else agree_on_formula(panel, spec)
+    rows, features = sum(preparation.rows.values()), preparation.width
     sizes = [counted(rows, "row"), counted(features, "feature"), counted(len(panel.names), "site")]
     notes = [f"{', '.join(sizes)}.", *preparation.notes]
     for line in (*notes, *(f"Warning: {warning}" for warning in preparation.warnings)):
         tell(line)
     classes = list(preparation.classes)
     return {
-        "model": options.model_arguments(preparation.problem, features, len(classes), rows),
+        "model": options.model_arguments(rows, **preparation.model_options),
         "classes": classes,
         "notes": [*notes, *preparation.warnings],
     }, preparation
 
 
 def prepare(
-    panel: SitePanel, preparation: Preparation, record: dict[str, Any], tell: Callable[[str], None]
+    panel: SitePanel,
+    preparation: AnyPreparation,
+    record: dict[str, Any],
+    tell: Callable[[str], None],
 ) -> dict[str, int]:
     """Have the sites prepare their rows, and note in `record` who takes part.
 
     Returns the training rows by site, or under masking their total under "".
     """
     _models.build(**record["model"])  # A bad setting is our error, and not each site's.
+    if isinstance(preparation, FormulaPreparation):
+        cells = len(preparation.design.cell_names)
+    else:
+        cells = cell_total(preparation)
     question = Prepare(
         # The sites need not learn each other's sizes.
         preparation=json.dumps(replace(preparation, rows={}).to_json()),
         model=json.dumps(record["model"]),
         classes=len(preparation.classes),
-        cells=cell_total(preparation) if panel.masked else 0,
+        cells=cells if panel.masked else 0,
     )
     return _confirm(panel, question, record, tell)
 

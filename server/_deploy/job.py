@@ -179,7 +179,8 @@ class DeployedJob:
             recorder.update(status="interrupted", message="The server stopped.")
             raise
         if run.sound:
-            recorder.update(**task.finish(self._panel, result))
+            recorder.update(**task.finish(self._panel, result, run.driver.federation))
+            result = replace(result, status=record["status"], message=record["message"])
         remarks = [result.message, self._caveat() if self.order.left_out else ""]
         result = replace(result, message=" ".join(filter(None, remarks)))
         recorder.update(message=result.message, evaluations=_evaluations(result.history))

@@ -8,7 +8,7 @@ from typing import Any
 
 from fedroot import _models
 from fedroot._types import Array
-from fedroot._wire import MODEL_FILES, Deliver, Evaluation, Score
+from fedroot._wire import MODEL_FILES, Deliver, Evaluation, RankHeldOut, Score
 from fedroot.server._deploy.questions import SitePanel
 
 _HELD_OUT = "test_"
@@ -28,7 +28,7 @@ def metric_columns(total: Evaluation) -> dict[str, float]:
     }
 
 
-def held_out(panel: SitePanel, x: Array) -> dict[str, Any] | None:
+def held_out(panel: SitePanel, x: Array, binary: bool) -> dict[str, Any] | None:
     """The scores on the held-out rows: over all, and for each site unless they are masked."""
     total: Counter[str] = Counter()
     clients = {}
@@ -38,7 +38,13 @@ def held_out(panel: SitePanel, x: Array) -> dict[str, Any] | None:
             clients[names[0]] = {"rows": rows} | _metrics(scores.metric, _HELD_OUT)
     if not (overall := _metrics(total, _HELD_OUT)):
         return None
-    return {"rows": round(total[f"{_HELD_OUT}rows"]), "overall": overall, "clients": clients}
+    rows = round(total[f"{_HELD_OUT}rows"])
+    if binary:
+        counts = panel.total(RankHeldOut(x=x.ravel(), bins=_models.AUC_BINS)).counts
+        # A site whose rules forbid these counts sends none, and the others' would mislead.
+        if round(counts.sum()) == rows and (auc := _models.auc_of(counts)) is not None:
+            overall["auc"] = auc
+    return {"rows": rows, "overall": overall, "clients": clients}
 
 
 def deliver_model(panel: SitePanel, folder: Path) -> list[str]:

@@ -9,16 +9,16 @@ from typing import Any
 
 from fedroot import _models
 from fedroot._errors import InputError
-from fedroot._saved_model import write_weights
 from fedroot._types import Array, Resolvent
-from fedroot.data import Preparation
+from fedroot.data import preparation_from_json
 from fedroot.server._deploy import agreement
 from fedroot.server._deploy.questions import SitePanel
 from fedroot.server._deploy.results import held_out
+from fedroot.server._inference import conclude
 from fedroot.server._jobs import RunOptions
 from fedroot.server._run import Result
 from fedroot.server._storage import write_json
-from fedroot.strategies import starting_point
+from fedroot.strategies import Federation, starting_point
 
 
 class TableTask:
@@ -39,7 +39,7 @@ class TableTask:
         """Read what was agreed from the run's folder."""
         path = self._folder / "preparation.json"
         try:
-            self._preparation = Preparation.from_json(json.loads(path.read_bytes()))
+            self._preparation = preparation_from_json(json.loads(path.read_bytes()))
         except (OSError, json.JSONDecodeError, UnicodeError) as error:
             raise InputError(f"{path} is missing or damaged. Restore it, or run again.") from error
 
@@ -58,12 +58,14 @@ class TableTask:
         """The part of x that solution.npy holds."""
         return self._model.solution(x)
 
-    def finish(self, panel: SitePanel, result: Result) -> dict[str, Any]:
+    def finish(self, panel: SitePanel, result: Result, federation: Federation) -> dict[str, Any]:
         """Write what follows from a sound answer, and return more fields for run.json."""
-        write_weights(self._folder, self._preparation, self.solution(result.x))
+        sized, errors = replace(self._preparation, rows=self._sizes), self._options.std_errors
+        fields = conclude(self._folder, federation, result, self._model, sized, errors)
         scored = not math.isnan(result.history[-1]["evaluation_bytes"])
         asked = scored and self._options.data.test_fraction
-        return {"held_out": held_out(panel, result.x) if asked else None}
+        binary = self._model.classes == 2
+        return fields | {"held_out": held_out(panel, result.x, binary) if asked else None}
 
 
 class PackageTask:
@@ -93,5 +95,5 @@ class PackageTask:
     def solution(self, x: Array) -> Array:
         return x
 
-    def finish(self, panel: SitePanel, result: Result) -> dict[str, Any]:
+    def finish(self, panel: SitePanel, result: Result, federation: Federation) -> dict[str, Any]:
         return {}

@@ -164,7 +164,8 @@ class Job:
         except KeyboardInterrupt:
             return _so_far(run)
         if run.sound:
-            recorder.update(**task.finish(folder.path, result))
+            recorder.update(**task.finish(folder.path, result, run.driver.federation))
+            result = replace(result, status=record["status"], message=record["message"])
         return result
 
 

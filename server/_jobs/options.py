@@ -8,9 +8,11 @@ from fedroot import _checks, _models, strategies
 from fedroot._algorithms import STRATEGY_NAMES
 from fedroot._errors import InputError
 from fedroot._types import Resolvent
-from fedroot.data import DataSpec
+from fedroot.data import DataSpec, formula_of
 from fedroot.server._jobs.controls import Controls
 from fedroot.strategies import Strategy
+
+STD_ERRORS = ("model", "robust", "cluster")
 
 
 def strategy_class(name: str) -> type[Strategy]:
@@ -37,6 +39,7 @@ class RunOptions(Controls):
     fraction: float = 0.2
     sampling: str = "shuffle"
     min_replies: int = 1
+    std_errors: str | None = None
 
     def __post_init__(self) -> None:
         _checks.number("--l1", self.l1, least=0)
@@ -44,6 +47,17 @@ class RunOptions(Controls):
         _checks.number("--fraction", self.fraction, above=0, most=1)
         super().__post_init__()
         self.make_strategy(None)
+        self._check_inference()
+
+    def _check_inference(self) -> None:
+        penalised, formula = bool(self.l1 or self.l2), self.data.formula is not None
+        if formula:
+            formula_of(self.data)
+            object.__setattr__(self, "data", replace(self.data, penalised=penalised))
+        if self.std_errors not in (None, *STD_ERRORS):
+            raise _checks.unknown("--std-errors", str(self.std_errors), STD_ERRORS)
+        if self.std_errors and (penalised or not formula):
+            raise InputError("--std-errors needs a --formula, and no penalty by --l1 or --l2.")
 
     def make_strategy(self, resolvent: Resolvent | None) -> Strategy:
         kind = strategy_class(self.strategy)
@@ -65,16 +79,13 @@ class RunOptions(Controls):
     def with_strategy(self, strategy: Strategy) -> Self:
         return replace(self, strategy=strategy.name)
 
-    def model_arguments(
-        self, problem: str, features: int, classes: int, rows: int
-    ) -> dict[str, Any]:
-        """The keyword arguments of `_models.build`."""
+    def model_arguments(self, rows: int, **of_data: Any) -> dict[str, Any]:
+        """The keyword arguments of `_models.build`, given a preparation's `model_options`."""
+        usual_l2 = 1 / rows if self.data.formula is None else 0.0
         return {
-            "problem": problem,
-            "features": features,
-            "classes": classes,
+            **of_data,
             "l1": self.l1,
-            "l2": 1 / rows if self.l2 is None else self.l2,
+            "l2": usual_l2 if self.l2 is None else self.l2,
             "seed": self.data.seed,
             "settings": self.settings,
         }

@@ -11,7 +11,7 @@ from fedroot._types import Array, Operator, Resolvent
 from fedroot.server._engines import Engine
 from fedroot.server._jobs.assembly import traits_of
 from fedroot.server._run import Result
-from fedroot.strategies import Traits
+from fedroot.strategies import Federation, Traits
 
 # run.json lists the clients one by one only up to this many.
 _MOST_LISTED = 1000
@@ -67,7 +67,7 @@ class Task:
     def prepare(self, folder: Path) -> None:
         """Write the task's own files, before the first round."""
 
-    def finish(self, folder: Path, result: Result) -> dict[str, Any]:
+    def finish(self, folder: Path, result: Result, federation: Federation) -> dict[str, Any]:
         """Write what follows from a sound answer, and return more fields for run.json."""
         return {}
 

@@ -7,15 +7,17 @@ from typing import Any
 
 from fedroot import _models
 from fedroot._errors import InputError
-from fedroot._saved_model import held_out_scores, write_weights
+from fedroot._saved_model import held_out_scores
 from fedroot._types import Array, Operator, Payload
 from fedroot._wire import Form
-from fedroot.data import ClientFiles, Shard, load
+from fedroot.data import ClientFiles, FederatedData, Shard, load
 from fedroot.server._engines import Clients, Engine, data_budget
+from fedroot.server._inference import conclude
 from fedroot.server._jobs.options import RunOptions
 from fedroot.server._jobs.task import Task
 from fedroot.server._run import Result
 from fedroot.server._storage import write_json
+from fedroot.strategies import Federation
 
 # A larger folder is read by Ray's workers, file by file, and not sent to them.
 _SHIPPED_BYTES = 50e6
@@ -24,12 +26,11 @@ _SHIPPED_BYTES = 50e6
 class Workload(Task):
     """Loaded once, it serves any number of runs that share the data and the model."""
 
-    def __init__(self, options: RunOptions) -> None:
-        self.data = load(options.data, _SHIPPED_BYTES if options.engine == "ray" else data_budget())
+    def __init__(self, options: RunOptions, data: FederatedData | None = None) -> None:
+        memory = _SHIPPED_BYTES if options.engine == "ray" else data_budget()
+        self.data, self._std_errors = data or load(options.data, memory), options.std_errors
         preparation, rows = self.data.preparation, sum(size.rows for size in self.data.sizes)
-        self.model_arguments = options.model_arguments(
-            preparation.problem, len(preparation.features), len(preparation.classes), rows
-        )
+        self.model_arguments = options.model_arguments(rows, **preparation.model_options)
         self.model = _models.build(**self.model_arguments)
         make, count = (
             partial(_operator, self.model, len(self.data.sizes), rows),
@@ -89,10 +90,10 @@ class Workload(Task):
     def prepare(self, folder: Path) -> None:
         write_json(folder / "preparation.json", self.data.preparation.to_json())
 
-    def finish(self, folder: Path, result: Result) -> dict[str, Any]:
-        solution = self.solution(result.x)
-        write_weights(folder, self.data.preparation, solution)
-        return {"held_out": held_out_scores(self.model, solution, self.data)}
+    def finish(self, folder: Path, result: Result, federation: Federation) -> dict[str, Any]:
+        model, data = self.model, self.data
+        fields = conclude(folder, federation, result, model, data.preparation, self._std_errors)
+        return fields | {"held_out": held_out_scores(model, self.solution(result.x), data)}
 
 
 def _operator(model: _models.Model, clients: int, rows: int, shard: Shard) -> Operator:

@@ -32,6 +32,7 @@ _FILES = (
     "solution.npy",
     "preparation.json",
     "weights.csv",
+    "coefficients.csv",
     *REPORT_FILES,
     "checkpoints/round-*.ckpt",
     "checkpoints/.round-*.partial",

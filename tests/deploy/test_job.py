@@ -35,6 +35,8 @@ def test_each_strategy_gives_the_simulated_run(net, strategy):
     assert ours.keys() >= theirs.keys() - {"directory"}  # which the command line adds
     assert all(ours[key] == theirs[key] for key in ("model", "clients", "classes"))
     assert ours["held_out"]["rows"] == theirs["held_out"]["rows"]
+    binned, exact = (each["held_out"]["overall"].pop("auc") for each in (ours, theirs))
+    assert binned == pytest.approx(exact, abs=2e-3)  # One pair of rows may share a bin.
     assert ours["held_out"]["overall"] == pytest.approx(theirs["held_out"]["overall"], abs=1e-14)
     for name, scores in theirs["held_out"]["clients"].items():
         assert ours["held_out"]["clients"][name] == pytest.approx(scores, abs=1e-14)

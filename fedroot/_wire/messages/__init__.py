@@ -42,6 +42,18 @@ from fedroot._wire.messages.fedog import (
     ValueSetup,
     ValueShare,
 )
+from fedroot._wire.messages.inference import (
+    Curvatures,
+    FitSums,
+    Information,
+    ProbeRays,
+    RankCounts,
+    RankHeldOut,
+    Rises,
+    SumCurvatures,
+    SumFit,
+    SumInformation,
+)
 from fedroot._wire.messages.metric import MeasureColumns, MetricSetup, MetricStep, Moments
 from fedroot._wire.messages.newton import (
     AffineModel,

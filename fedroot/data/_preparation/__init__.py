@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from fedroot.data._preparation.labels import MOST_INFERRED
     from fedroot.data._preparation.layouts import SparseLayout, TableLayout
     from fedroot.data._preparation.magnitudes import Magnitude, contrast, in_other_units, log_sums
-    from fedroot.data._preparation.personal import personal_columns
+    from fedroot.data._preparation.personal import personal_columns, personal_kind
     from fedroot.data._preparation.preparation import Preparation
     from fedroot.data._preparation.questions import (
         QUESTIONS,

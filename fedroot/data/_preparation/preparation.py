@@ -46,6 +46,15 @@ class Preparation:
     warnings: list[str] = field(default_factory=list, compare=False)
 
     @property
+    def width(self) -> int:
+        return self.layout.width
+
+    @property
+    def model_options(self) -> dict[str, Any]:
+        """What `_models.build` needs to know of the data."""
+        return {"problem": self.problem, "features": self.width, "classes": len(self.classes)}
+
+    @property
     def features(self) -> list[str]:
         """The features' names, in the order of the weights."""
         return self.layout.features

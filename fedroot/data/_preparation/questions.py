@@ -223,7 +223,7 @@ class Panel(Protocol):
 class LocalPanel:
     """Sites whose summaries are at hand, as in a simulation."""
 
-    def __init__(self, summaries: Mapping[str, Summary]) -> None:
+    def __init__(self, summaries: Mapping[str, Any]) -> None:
         self._summaries = dict(sorted(summaries.items()))
 
     def each(self, question: Any) -> dict[str, Any]:
@@ -233,7 +233,10 @@ class LocalPanel:
         sums: dict[str, Any] = {}
         for summary in self._summaries.values():
             for name, value in vars(question.answer(summary)).items():
-                sums[name] = sums.get(name, 0) + value
+                if isinstance(value, dict):
+                    sums[name] = {k: sums.get(name, {}).get(k, 0) + v for k, v in value.items()}
+                else:
+                    sums[name] = sums.get(name, 0) + value
         return question._reply(**sums)
 
 

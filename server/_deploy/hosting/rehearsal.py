@@ -24,6 +24,7 @@ from fedroot.data import (
     named_partition,
     read_file,
     read_training,
+    split_table,
 )
 from fedroot.server._deploy.hosting import folders
 from fedroot.server._deploy.hosting.address import LOOPBACK, Address, free_port
@@ -115,6 +116,8 @@ def site_files(spec: DataSpec, out: Path) -> tuple[dict[str, Path], DataSpec]:
         _check_count(len(found))
         return {name: Path(path).absolute() for name, path in found.items()}, spec
     (source,) = found.values()
+    if spec.formula is not None:
+        return _formula_files(source, spec, out), spec
     rows = read_training(source, spec, one_site=False)
     parts = _parts(rows, spec)
     _check_count(len(parts))
@@ -134,6 +137,21 @@ def site_files(spec: DataSpec, out: Path) -> tuple[dict[str, Path], DataSpec]:
     assert rows.target is not None
     target = rows.target.name if isinstance(content, Sheet) and content.named else spec.target
     return files, replace(spec, target=target, scale=rows.scale)
+
+
+def _formula_files(source: str | Path, spec: DataSpec, out: Path) -> dict[str, Path]:
+    if spec.site_column and (spec.partition or spec.clients):
+        raise InputError("--site-column makes the sites. Leave out --clients and --partition.")
+    tables = split_table(source, replace(spec, clients=spec.clients or DEFAULT_SITES), [], [])
+    _check_count(len(tables))
+    sheet, files = read_file(source, (), None, spec.site_column), {}
+    assert isinstance(sheet, Sheet)
+    for name, table in tables.items():
+        folder = folders.site_path(out / "data", name)
+        folder.mkdir(parents=True)
+        files[name] = folder / f"{folder.name}.csv"
+        _write_table(sheet, np.flatnonzero(np.isin(sheet.lines, table.rows.lines)), files[name])
+    return files
 
 
 def _check_count(sites: int) -> None:

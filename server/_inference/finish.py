@@ -1,0 +1,76 @@
+"""The last step of a run on data, whether its sites are simulated or real."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedroot import _models
+from fedroot._errors import ClientsGoneError
+from fedroot._files import write_whole
+from fedroot._saved_model import encode_csv, write_weights
+from fedroot._types import Array
+from fedroot.data import FormulaPreparation, Preparation
+from fedroot.server._inference.estimates import estimate
+from fedroot.server._inference.fit import Fit
+from fedroot.server._inference.separation import Separation, describe, find_separation
+from fedroot.server._run import Result
+from fedroot.strategies import Federation
+
+_ENDED = ("converged", "finished")
+
+
+def examine(
+    federation: Federation,
+    x: Array,
+    model: _models.Model,
+    preparation: FormulaPreparation,
+    errors: str | None,
+) -> Fit:
+    """Inference for a formula's model at x."""
+    assert isinstance(model, _models.Regression)
+    separation = _separation(federation, x, model, preparation)
+    return estimate(federation, x, model, preparation, errors or "model", separation)
+
+
+def conclude(
+    folder: Path,
+    federation: Federation,
+    result: Result,
+    model: _models.Model,
+    preparation: Preparation | FormulaPreparation,
+    errors: str | None,
+) -> dict[str, Any]:
+    """Write coefficients.csv for a formula and else weights.csv. Returns fields for run.json.
+
+    A run whose answer is infinite has not converged, so those may hold a new status and message.
+    """
+    x, doubts = result.x.ravel(), list[str]()
+    fields: dict[str, Any] = {"fit": None}
+    (folder / "coefficients.csv").unlink(missing_ok=True)
+    if isinstance(preparation, Preparation):
+        write_weights(folder, preparation, model.solution(x))
+    if result.status not in _ENDED:
+        return fields
+    try:
+        if isinstance(preparation, FormulaPreparation):
+            fit = examine(federation, x, model, preparation, errors)
+            write_whole(folder / "coefficients.csv", encode_csv(fit.to_csv()))
+            doubts = [line for line in fit.warnings if line.startswith("Separation")]
+            fields["fit"] = fit.to_json() | {
+                "warnings": [w for w in fit.warnings if w not in doubts]
+            }
+        elif separation := _separation(federation, x, model, preparation):
+            steps = np.atleast_2d(model.solution(separation.direction))[:, :-1]
+            doubts = [describe(preparation.features, np.abs(steps).max(axis=0))]
+    except ClientsGoneError as error:
+        return fields | {"status": "incomplete", "message": f"After the last round: {error}"}
+    return fields | ({"status": "finished", "message": doubts[0]} if doubts else {})
+
+
+def _separation(
+    federation: Federation, x: Array, model: _models.Model, preparation: Any
+) -> Separation | None:
+    if model.l1 or model.l2 or not model.problem.separable:
+        return None
+    return find_separation(federation, x, sum(preparation.rows.values()))
