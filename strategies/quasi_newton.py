@@ -4,8 +4,8 @@
     up       f_i and G_i there;  from a linear model, also the Hessian's diagonal and bias column
     server   after a pass, the secant from x to the trial point updates B
              if the objective fell enough:  x ← the trial point
-             the next trial is x + t·d, where 0 ∈ Gx + Bd + T(x + d), and t ≤ 1 keeps the step within
-             twice the last good one, or half of one that failed
+             the next trial is x + t·d, where 0 ∈ Gx + Bd + T(x + d), and t ≤ 1 keeps the step
+             within twice the last good one, or half of one that failed
 
 The sums are the pooled problem's, so the run does not depend on how the rows are split.
 """
@@ -34,7 +34,7 @@ _WILD = 0.01
 _GROWTH = 2.0
 # A trial at which a client's objective is this many times the sum of all is not worth a gradient.
 _CEILING = 1e6
-# Objectives that differ by fewer rounding errors than this are compared by their gradients.
+# An objective is taken to be off by up to so many rounding errors.
 _NOISE = 1e3
 # By default the server keeps about so many numbers of steps, within these counts of secants.
 _REMEMBERED, _FEWEST_SECANTS, _MOST_SECANTS = 2_000_000, 10, 100
@@ -111,8 +111,12 @@ class QuasiNewtonRule(Rule):
         assert self.at_x is not None
         step, before = self.trial - self.x, self.at_x
         slope, rise = (before.gradient + self.xi) @ step, found.objective - before.objective
-        if abs(rise) <= _NOISE * np.finfo(federation.traits.dtype).eps * before.size:
-            rise = (before.gradient + found.gradient) @ step / 2
+        # Near the minimum, rounding hides the change of the objective, but not of its gradient.
+        trapezoid = (before.gradient + found.gradient) @ step / 2
+        if abs(rise - trapezoid) <= _NOISE * np.finfo(federation.traits.dtype).eps * before.size:
+            rise = trapezoid
+        if federation.traits.monotone:
+            rise = min(rise, found.gradient @ step)  # A convex function cannot rise more.
         rise += self.xi @ step
         if rise <= _SUFFICIENT * slope:
             return 1.0

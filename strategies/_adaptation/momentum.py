@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from fedroot._schema import stored
 from fedroot._wire import Movement
+from fedroot.strategies._adaptation.epochs import Epochs
 
 LARGEST_R = 100.0
 _SMALLEST_R = 11.0
@@ -32,10 +33,11 @@ class Momentum:
         self.onward += total.onward
         self.swing += total.swing
 
-    def next_r(self, r: float, gap: float, cycles: float) -> float:
-        """End an epoch of so many cycles, with this mean gap."""
+    def next_r(self, r: float, epochs: Epochs) -> float:
+        """The r for the epoch after the one that now ends."""
+        gap = epochs.gap / epochs.replies
         cosine = self.onward / self.swing if 0 < self.swing < math.inf else 0.0
-        slow = gap > _SLOW**cycles * self.gap
+        slow = gap > _SLOW**epochs.cycles * self.gap
         self.onward, self.swing, self.gap = 0.0, 0.0, gap
         if cosine < _SWINGING and slow:
             return max(r / _FACTOR, _SMALLEST_R)

@@ -11,7 +11,7 @@ from fedroot.strategies._runtime import Federation, Wrapper
 
 @stored("restarts", "rule epochs beta_adapts first_beta near_root age momentum")
 class Restarts(Wrapper):
-    """Ends each epoch by dropping the momentum, and perhaps by changing β and r or extrapolating."""
+    """Ends each epoch by dropping the momentum, and may change β and r or extrapolate."""
 
     epochs: Epochs
     beta_adapts: bool
@@ -55,9 +55,7 @@ class Restarts(Wrapper):
         ratio = epochs.balance() if self.beta_adapts else 1.0
         if federation.traits.nonmonotone:
             ratio = min(ratio, self.first_beta / rule.beta)
-        r = self.momentum and self.momentum.next_r(
-            rule.r, epochs.gap / epochs.replies, epochs.cycles
-        )
+        r = self.momentum and self.momentum.next_r(rule.r, epochs)
         u_bar = epochs.advance(rule.u_bar, rule.u_hat, ratio, federation)
         rule.beta, rule.omega, self.age = ratio * rule.beta, ratio * rule.omega, 0
         if r is not None and not epochs.ends:  # Extrapolation needs the same map in each epoch.

@@ -93,7 +93,9 @@ def test_a_penalty_or_constraint_keeps_its_root_and_its_exact_values(T):
 def test_a_huge_mean_and_a_constant_column_keep_their_digits():
     random = np.random.default_rng(0)
     A = random.integers(-500, 500, size=(4, 25, 4)) * [1.0, 1.0, 0.0, 0.0]
-    operators = federate(LeastSquares, [(a + [1.7e12, 0, 0.1, 0], a @ [2, 3, 0, 0]) for a in A])
+    operators = federate(
+        LeastSquares, [(a + np.r_[1.7e12, 0, 0.1, 0], a @ [2, 3, 0, 0]) for a in A]
+    )
     x = run(operators, AcFedDR(fraction_train=1), rounds=100, tol=None).x
     np.testing.assert_allclose(x[:4], [2, 3, 0, 0], atol=1e-8)
 
