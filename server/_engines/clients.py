@@ -8,7 +8,7 @@ from fedroot import _checks
 from fedroot._errors import FedrootError, InputError
 from fedroot._types import Operator
 from fedroot.server._engines.memory import Footprint, data_budget
-from fedroot.server._engines.seeding import seeded
+from fedroot.server._engines.seeding import Seeds
 
 
 class Clients(Sequence[Operator]):
@@ -43,6 +43,8 @@ class Clients(Sequence[Operator]):
         return self._n
 
     def __getitem__(self, index: Any) -> Any:
+        if type(index) is int and index in self._kept:
+            return self._kept[index]
         if isinstance(index, slice):
             chosen = range(self._n)[index]
             return Clients(len(chosen), lambda i: self[chosen[i]], cache_mb=0)
@@ -80,8 +82,8 @@ class Clients(Sequence[Operator]):
 
     def _make(self, client: int) -> Operator:
         try:
-            with seeded("load") as seed:
-                seed(client)
+            with Seeds("load") as seeds:
+                seeds.seed(client)
                 operator = self._load(client)
         except FedrootError as error:
             raise InputError(f"Client {client} could not be loaded: {error}") from error

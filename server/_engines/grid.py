@@ -17,7 +17,7 @@ from fedroot._flower import APP_FAILED, Run, ensure_identity, node_info, set_mes
 from fedroot.clients import Ledger, client_app
 from fedroot.server._engines.engine import Engine
 from fedroot.server._engines.host import Host, Item, MakeApp
-from fedroot.server._engines.seeding import seeded
+from fedroot.server._engines.seeding import Seeds
 from fedroot.server._engines.store import State
 
 logger = logging.getLogger("fedroot")
@@ -41,9 +41,9 @@ class Deliver:
     def __call__(self, host: Host, first: int, items: Sequence[Item]) -> list[Message | None]:
         ensure_identity()
         replies: list[Message | None] = []
-        with seeded(host.program.seed) as seed:
+        with Seeds(host.program.seed) as seeds:
             for client, (message, occasion) in items:
-                seed(client, occasion)
+                seeds.seed(client, occasion)
                 started = time.perf_counter()
                 reply = self._reply(host, client, message)
                 late = self.timeout is not None and time.perf_counter() - started > self.timeout

@@ -1,36 +1,58 @@
 """Python's and NumPy's global random numbers, fixed for each client wherever it runs."""
 
+# ruff: noqa: NPY002
 import random
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextvars import ContextVar
+from typing import Any, Self
 
 import numpy as np
 
+from fedroot._types import Operator
+
 # An odd factor gives each of 2³² clients a different seed.
 _SPREAD = 0x9E3779B1
+# Between two clients nobody needs the generators' states, and saving them takes time.
+_between_clients = ContextVar("between_clients", default=False)
 
 
-@contextmanager
-def seeded(*occasion: object) -> Iterator[Callable[..., None]]:
-    """Yield a function that seeds both generators for a client, on this occasion.
-
-    Any further arguments of that function are part of the occasion.
+class Seeds:
+    """A block in which clients are seeded for some occasion, such as a round of a run.
 
     The caller's own random numbers go on afterwards as if nothing had been drawn.
     """
-    start = zlib.crc32(repr(occasion).encode())
 
-    def seed(client: int, *more: object) -> None:
-        number = (zlib.crc32(repr(more).encode(), start) + client * _SPREAD) % 2**32
+    def __init__(self, *occasion: object) -> None:
+        self._start = zlib.crc32(repr(occasion).encode())
+        self._saved: tuple[Any, Any] | None = None
+
+    def __enter__(self) -> Self:
+        if not _between_clients.get():
+            numpy = np.random.get_state(legacy=False)
+            if numpy["bit_generator"] == "MT19937":  # A list is much quicker to put back.
+                numpy["state"]["key"] = numpy["state"]["key"].tolist()
+            self._saved = random.getstate(), numpy
+        self._token = _between_clients.set(False)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _between_clients.reset(self._token)
+        if self._saved is not None:
+            random.setstate(self._saved[0])
+            np.random.set_state(self._saved[1])
+
+    def seed(self, client: int, more: object = None) -> None:
+        """Seed both generators for a client. `more` is a further part of the occasion."""
+        start = self._start if more is None else zlib.crc32(repr(more).encode(), self._start)
+        number = (start + client * _SPREAD) % 2**32
         random.seed(number)
-        np.random.seed(number)  # noqa: NPY002
+        np.random.seed(number)
 
-    python, numpy = random.getstate(), np.random.get_state(legacy=False)  # noqa: NPY002
-    if numpy["bit_generator"] == "MT19937":
-        numpy["state"]["key"] = numpy["state"]["key"].tolist()  # Ten times quicker to put back.
-    try:
-        yield seed
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)  # noqa: NPY002
+    def turn_to(self, operators: Sequence[Operator], client: int) -> Operator:
+        """Load the next client's operator, and seed the generators for its work."""
+        _between_clients.set(True)
+        operator = operators[client]
+        _between_clients.set(False)
+        self.seed(client)
+        return operator

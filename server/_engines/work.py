@@ -13,7 +13,7 @@ from fedroot._types import Operator, Payload
 from fedroot._wire import Form, count_bytes
 from fedroot.server._engines.blocks import Block, add_blocks
 from fedroot.server._engines.host import Host, Item
-from fedroot.server._engines.seeding import seeded
+from fedroot.server._engines.seeding import Seeds
 from fedroot.server._engines.store import State
 
 _TICKET_BYTES = count_bytes({"ticket": 0})  # A reply on a wire repeats its request's ticket.
@@ -46,17 +46,17 @@ class Answer:
 
     def __call__(self, host: Host, first: int, items: Sequence[Item]) -> Tally:
         tally, places = Tally(), range(first, first + len(items))
-        with seeded(host.program.seed, self.round, self.shared["verb"]) as seed:
-            replies = self._sound_replies(host, items, seed, tally)
+        with Seeds(host.program.seed, self.round, self.shared["verb"]) as seeds:
+            replies = self._sound_replies(host, items, seeds, tally)
             tally.blocks = add_blocks(self.form, replies, places, self.size)
         return tally
 
     def _sound_replies(
-        self, host: Host, items: Sequence[Item], seed: Callable[[int], None], tally: Tally
+        self, host: Host, items: Sequence[Item], seeds: Seeds, tally: Tally
     ) -> Iterator[Payload | None]:
         shared = {key: _as_received(value) for key, value in self.shared.items()}
         for client, item in items:
-            reply = item and self._reply(host, client, shared | item[0], item[1], seed)
+            reply = item and self._reply(host, client, shared | item[0], item[1], seeds)
             if reply is None:
                 yield None
                 continue
@@ -71,11 +71,10 @@ class Answer:
                 yield reply
 
     def _reply(
-        self, host: Host, client: int, request: Payload, returns: bool, seed: Callable[[int], None]
+        self, host: Host, client: int, request: Payload, returns: bool, seeds: Seeds
     ) -> Payload | None:
         """A client's reply, if it comes in time. Loading its data is off the clock."""
-        operator, (before, records) = host.operators[client], host.states[client]
-        seed(client)
+        operator, (before, records) = seeds.turn_to(host.operators, client), host.states[client]
         started = time.perf_counter()
         reply, after = host.program.responder.answer(request, before, lambda: operator)
         late = self.timeout is not None and time.perf_counter() - started > self.timeout
@@ -112,14 +111,13 @@ class Survey:
 
         def terms() -> Iterator[Payload]:
             for client, _ in items:
-                operator = host.operators[client]
-                seed(client)
+                operator = seeds.turn_to(host.operators, client)
                 try:
                     yield self.measure(operator)
                 except OperatorError as error:
                     tally.faults[client] = error
                     return
 
-        with seeded(host.program.seed, self.round, "survey") as seed:
+        with Seeds(host.program.seed, self.round, "survey") as seeds:
             tally.blocks = add_blocks(self.form, terms(), places, self.size)
         return tally

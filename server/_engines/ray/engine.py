@@ -169,9 +169,7 @@ class RayEngine(Engine):
         self, work: bytes, stateful: bool, parts: list[_Part], timeout: float | None
     ) -> list[tuple[_Part, int, bytes, Any, Any]]:
         self._pool.refresh()
-        actors, numbers = self._pool.running, list(self._pool.running)
-        workers = [numbers[k * len(numbers) // len(parts)] for k in range(len(parts))]
-        pairs = list(zip(parts, workers, strict=True))
+        actors, pairs = self._pool.running, list(zip(parts, self._assign(parts), strict=True))
         # Every worker hands over states before it starts on its part, so none waits for another.
         arrivals = [self._move(part, worker) if stateful else [] for part, worker in pairs]
         shared = ray.put(work) if len(work) > _SHARED_BYTES and len(parts) > 1 else work
@@ -183,6 +181,19 @@ class RayEngine(Engine):
             call = actor.run.remote(shared, part.first, items, *states)
             calls.append((part, worker, items, loading, call))
         return calls
+
+    def _assign(self, parts: list[_Part]) -> list[int]:
+        """A worker for each part. Where some are spare, it is the one nearest to its clients."""
+        numbers = list(self._pool.running)
+        count, spare = len(numbers), len(numbers) - len(parts)
+        if spare <= 0:
+            return [numbers[k * count // len(parts)] for k in range(len(parts))]
+        workers, skipped = [], 0
+        for k, part in enumerate(parts):
+            home = part.items[0][0] * count // len(self.names)
+            skipped = min(max(skipped, home - k), spare)
+            workers.append(numbers[k + skipped])
+        return workers
 
     def _move(self, part: _Part, worker: int) -> list[Any]:
         """The states that a worker lacks for a part, or Ray's promises of them."""
@@ -241,7 +252,9 @@ class RayEngine(Engine):
             if not self._replay(lost):
                 self._places[lost] = _LOST
         if self._any_lost:
-            raise FedrootError("Ray's workers keep dying. See Ray's logs, or use the local engine.")
+            raise FedrootError(
+                "Ray's workers keep dying, perhaps for lack of memory. See Ray's logs."
+            )
 
     def _replay(self, lost: np.ndarray) -> bool:
         """Whether these clients did all their work again, with no further worker lost."""
