@@ -6,7 +6,7 @@ bytes. Every part is padded to a multiple of 8 bytes.
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -14,6 +14,7 @@ import numpy as np
 
 _ARRAY = "__array__"
 _BYTES = "__bytes__"
+_PLAIN = frozenset((bool, int, float, str, type(None)))
 _ENTRY_BYTES = 150  # Of Python objects around a value.
 
 
@@ -40,23 +41,38 @@ class Frozen:
     someone else's, and is copied unless it belongs to `before`, an earlier `Frozen`.
     """
 
-    __slots__ = ("nbytes", "payload")
+    __slots__ = ("_arrays", "nbytes", "payload")
 
     def __init__(self, payload: dict[str, Any], before: object = None) -> None:
-        kept = set(map(id, before.payload.values())) if isinstance(before, Frozen) else ()
-        self.payload, self.nbytes = dict(payload), _ENTRY_BYTES * len(payload)
-        for key, value in payload.items():
-            if isinstance(value, np.ndarray):
-                self.nbytes += value.nbytes
-                if id(value) not in kept:
-                    if not (value.flags.writeable and value.flags.c_contiguous):
-                        value = self.payload[key] = value.copy()
-                    value.setflags(write=False)
-            elif isinstance(value, np.generic):
-                self.payload[key] = value.item()
-            elif not (value is None or isinstance(value, (int, float, str))):
-                self.payload[key] = unpack(packed := pack(value))
-                self.nbytes += len(packed)
+        self._arrays: list[np.ndarray] = []
+        self.nbytes = _ENTRY_BYTES * len(payload)
+        kept = set(map(id, before._arrays)) if isinstance(before, Frozen) else ()
+        self.payload = {
+            key: value if type(value) in _PLAIN else self._freeze(value, kept)
+            for key, value in payload.items()
+        }
+
+    def thaw(self) -> dict[str, Any]:
+        """The payload in containers of its own, with the same arrays."""
+        return {
+            k: _containers_copied(v) if type(v) in (list, dict) else v
+            for k, v in self.payload.items()
+        }
+
+    def _freeze(self, value: Any, kept: Container[int]) -> Any:
+        if isinstance(value, np.ndarray):
+            if id(value) not in kept:
+                if not (value.flags.writeable and value.flags.c_contiguous):
+                    value = value.copy()
+                value.setflags(write=False)
+            self._arrays.append(value)
+            self.nbytes += value.nbytes
+            return value
+        if isinstance(value, dict):
+            return {key: self._freeze(item, kept) for key, item in value.items()}
+        if isinstance(value, (list, tuple)):
+            return [self._freeze(item, kept) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
 
     def __len__(self) -> int:
         """About the bytes of memory that it holds."""
@@ -67,6 +83,12 @@ class Frozen:
 
     def __reduce__(self) -> tuple[type, tuple[bytes]]:
         return bytes, (bytes(self),)
+
+
+def _containers_copied(value: Any) -> Any:
+    if type(value) is dict:
+        return {key: _containers_copied(item) for key, item in value.items()}
+    return [_containers_copied(item) for item in value] if type(value) is list else value
 
 
 def pack(value: Any) -> bytes:
@@ -113,7 +135,7 @@ def unpack(
     `get_bytes(start, size)` may supply what stands for each value that was bytes.
     """
     if isinstance(data, Frozen):
-        return unpack(bytes(data), writable=True) if writable else dict(data.payload)
+        return unpack(bytes(data), writable=True) if writable else data.thaw()
     offset = 8 + int.from_bytes(data[:8], "little")
 
     def restore(item: dict[str, Any]) -> Any:

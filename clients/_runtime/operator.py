@@ -68,7 +68,10 @@ class CheckedOperator:
             "monotone": bool(monotone),
             "nonmonotone": monotone is not None and not monotone,
             "rows": self.rows,
-            "dtypes": {name: int(name == self.dtype.name) for name in ("float32", "float64")},
+            "dtypes": {
+                "float32": int(self.dtype.char == "f"),
+                "float64": int(self.dtype.char == "d"),
+            },
             "outputs": outputs,
             "squared_outputs": outputs**2,
             "bias": bool(columns and columns.bias),

@@ -5,6 +5,7 @@ innermost message keeps its field names, and those of the wrapper at depth d get
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, TypeVar
 
 from fedroot._errors import InputError
@@ -34,6 +35,7 @@ def layers(message: Any) -> list[Any]:
     return [message]
 
 
+@cache
 def own_fields(kind: Any, depth: int) -> list[tuple[str, str]]:
     """The name on the wire of each field that a class of messages has at this depth."""
     if not depth:
@@ -45,7 +47,7 @@ def flatten(message: Request[Any] | Reply) -> Payload:
     """The fields that are not None. A dict's entries are named "FIELD:KEY"."""
     payload: Payload = {}
     for depth, layer in enumerate(layers(message)):
-        for key, name in own_fields(layer, depth):
+        for key, name in own_fields(type(layer), depth):
             value = getattr(layer, name)
             if isinstance(value, dict):
                 payload |= {f"{key}:{entry}": item for entry, item in value.items()}

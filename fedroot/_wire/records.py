@@ -20,7 +20,7 @@ HELLO = "hello"  # The verb that asks a node who it is.
 _NPY = "numpy.ndarray"
 # np.save pads the header of every array that we send to this size.
 _NPY_HEADER_BYTES = 128
-_LONG = 10_000
+_NUMBER_BYTES = {bool: 1, int: 8, float: 8}
 
 
 class Fault(StrEnum):
@@ -106,12 +106,14 @@ def count_bytes(payload: Payload) -> int:
     total = 0
     for key, value in payload.items():
         total += len(key)
-        if isinstance(value, np.ndarray):
+        if type(value) in _NUMBER_BYTES:
+            total += _NUMBER_BYTES[type(value)]
+        elif isinstance(value, np.ndarray):
             total += _array_bytes(key, value)
         elif isinstance(value, (str, bytes)):
             total += len(value)
         else:
-            total += 1 if isinstance(value, (bool, np.bool_)) else 8
+            total += 1 if isinstance(value, np.bool_) else 8
     return total
 
 
@@ -123,8 +125,8 @@ def _array_bytes(key: str, array: np.ndarray) -> int:
 
 
 def all_finite(array: np.ndarray) -> bool:
-    """Whether an array holds no NaN or infinity. For a long one, its square is the faster test."""
-    if array.size > _LONG and array.dtype.char in "fd" and math.isfinite(np.vdot(array, array)):
+    """Whether an array holds no NaN or infinity. Its square is the faster test."""
+    if array.dtype.char in "fd" and math.isfinite(np.vdot(array, array)):
         return True
     return bool(np.isfinite(array).all())
 
@@ -132,6 +134,8 @@ def all_finite(array: np.ndarray) -> bool:
 def is_finite(payload: Payload) -> bool:
     """Whether no array or number of the payload holds NaN or infinity."""
     for value in payload.values():
+        if isinstance(value, int):
+            continue
         if isinstance(value, np.ndarray):
             if not all_finite(value):
                 return False

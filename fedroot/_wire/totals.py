@@ -56,11 +56,14 @@ class Form:
     def flaw(self, reply: Payload) -> str | None:
         """Why a reply cannot be added, if it cannot."""
         for key, shape in self.shapes.items():
+            value = reply.get(key)
+            if isinstance(value, (int, float)) and not shape:
+                continue
             if key in self.optional and key not in reply:
                 continue
-            if not _is_numeric(value := reply.get(key)):
+            if not _is_numeric(value):
                 return f"its reply has no {key}"
-            if (found := getattr(value, "shape", ())) != shape:
+            if (found := _shape(value)) != shape:
                 return f"its reply's {key} has shape {found} instead of {shape}"
         for key in reply if self.dicts else ():
             if key.startswith(self.dicts) and not _is_numeric(reply[key]):
@@ -106,11 +109,15 @@ class Form:
             elif key in self.precise:
                 total[key], dropped = two_sum(total[key], value.astype(np.float64, copy=False))
                 total[key + DROPPED] = total.get(key + DROPPED, 0.0) + dropped
-            elif key in self.shapes or np.shape(total[key]) == np.shape(value):
+            elif key in self.shapes or _shape(total[key]) == _shape(value):
                 total[key] += value
             else:
                 raise OperatorError(f"The clients' {key} differ in shape, so they have no sum.")
         return total
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return getattr(value, "shape", ())
 
 
 def _is_numeric(value: Any) -> bool:
@@ -120,6 +127,8 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _copy(value: Any) -> Any:
+    if type(value) in (int, float):
+        return value
     if isinstance(value, np.ndarray):
         return value.astype(np.float64)
     value = value.item() if isinstance(value, np.generic) else value

@@ -72,6 +72,9 @@ class Footprint:
         seen, waiting = set(), [(root, 1.0)]
         while waiting:
             item, weight = waiting.pop()
+            if type(item) in (int, float):
+                self._bytes += weight * sys.getsizeof(item)
+                continue
             if id(item) in seen or isinstance(item, (type, ModuleType)):
                 continue
             seen.add(id(item))

@@ -140,6 +140,7 @@ def test_a_frozen_payload_is_its_packed_bytes():
     payload = {"a": np.ones((2, 3)).T, "b": view, "c": np.float32(0.1), "d": (1, np.ones(1))}
     frozen, packed = Frozen(payload), pack(payload)
     theirs += 1
+    unpack(frozen)["d"].append(2)
     assert bytes(frozen) == packed and pack([frozen, 1]) == pack([packed, 1])
     assert list(map(type, unpack(frozen).values())) == list(map(type, unpack(packed).values()))
 
@@ -208,3 +209,14 @@ def test_a_file_that_changes_during_a_run_is_named(tmp_path):
     assert data.shards[1].name == "1"
     with pytest.raises(InputError, match=r"2\.csv has changed"):
         data.shards[2]
+
+
+def test_a_very_large_federation_takes_its_first_step_from_a_sample(monkeypatch):
+    operators = [lambda x, a=1 + i % 5: a * x - 1 for i in range(300)]
+    both = strategies.FedDR(), strategies.FedDR(preset="theory")
+    exact, theory = (run(operators, strategy, rounds=0) for strategy in both)
+    monkeypatch.setattr("fedroot.strategies._runtime.federation._SAMPLE", 100)
+    rough, same = (run(operators, strategy, rounds=0) for strategy in both)
+    assert rough.parameters["beta"] == pytest.approx(exact.parameters["beta"], rel=0.15)
+    assert rough.history[0]["bytes_up"] < exact.history[0]["bytes_up"]
+    assert same.parameters == theory.parameters
