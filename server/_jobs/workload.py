@@ -32,10 +32,8 @@ class Workload(Task):
         preparation, rows = self.data.preparation, sum(size.rows for size in self.data.sizes)
         self.model_arguments = options.model_arguments(rows, **preparation.model_options)
         self.model = _models.build(**self.model_arguments)
-        make, count = (
-            partial(_operator, self.model, len(self.data.sizes), rows),
-            len(self.data.sizes),
-        )
+        count = len(self.data.sizes)
+        make = partial(_operator, self.model, count, rows)
         operators: Sequence[Operator]
         if self.data.files is None:
             operators = list(map(make, self.data.shards))
@@ -51,13 +49,9 @@ class Workload(Task):
         solution, metrics = self.model.solution(x), dict[str, float]()
         parts = {"": self.data.shards, "test_": self.data.test}
         if engine is not None and self.data.files is not None:
-            sums = engine.survey(partial(_metric_sums, solution), Form({}, dicts=(":", "test_:")))
-            for prefix in [prefix for prefix in parts if not isinstance(parts[prefix], list)]:
-                own = {
-                    k.partition(":")[2]: v for k, v in sums.items() if k.startswith(prefix + ":")
-                }
-                metrics |= {prefix + name: v for name, v in _models.metrics_of(own).items()}
-                del parts[prefix]
+            metrics = _surveyed_metrics(engine, solution)
+            # What is left is a separate file of held-out rows, which this process has.
+            parts = {prefix: shards for prefix, shards in parts.items() if isinstance(shards, list)}
         for prefix, shards in parts.items():
             shards = [shard for shard in shards if len(shard.y)]
             scores = [self.model.metrics(solution, shard.X, shard.y) for shard in shards]
@@ -108,6 +102,16 @@ def _from_file(
     operator = make(shard)
     operator._scored = model, {"": shard} | ({"test_": held} if held else {})
     return operator
+
+
+def _surveyed_metrics(engine: Engine, solution: Array) -> dict[str, float]:
+    """The metrics over the rows that `_from_file` attached."""
+    total = engine.survey(partial(_metric_sums, solution), Form({}, dicts=(":", "test_:")))
+    sums: dict[str, dict[str, float]] = {}
+    for key, value in total.items():
+        prefix, _, name = key.partition(":")
+        sums.setdefault(prefix, {})[name] = value
+    return {p + name: v for p, own in sums.items() for name, v in _models.metrics_of(own).items()}
 
 
 def _metric_sums(solution: Array, operator: Any) -> Payload:
