@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from fedroot.clients._adaptation import GapTally, MetricClient, RestartClient, StepControlClient
+from fedroot.clients._newton_rough import BarrierClient, SecantClient
 from fedroot.clients._probes import InferenceQueries, Queries
 from fedroot.clients._runtime import Client, Responder
 from fedroot.clients.acfeddr import AcFedDRClient
@@ -24,6 +25,8 @@ BUILT_IN: tuple[type[Client], ...] = (
     MetricClient,
     NewtonClient,
     QuasiNewtonClient,
+    SecantClient,
+    BarrierClient,
     FedAvgClient,
     ScaffoldClient,
 )

@@ -1,14 +1,15 @@
 """FedNewton's safeguard at a client: where to linearise next, and what curvature to claim."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from fedroot._errors import OperatorError
+from fedroot._errors import NotFiniteError
 from fedroot._linearised import crossing, matrices
 from fedroot._types import Array
+from fedroot._wire import NewtonStep
 
 # From one model to the next, curvature falls to no less than this share, in any direction.
 _MEMORY = 0.04
@@ -28,6 +29,8 @@ class Differentiable(Protocol):
     dtype: np.dtype
 
     def __call__(self, x: Array) -> Array: ...
+
+    def attempt(self, x: Array) -> Array | None: ...
 
     def jacobian(self, x: Array) -> Array: ...
 
@@ -51,44 +54,57 @@ def linearise(G: Differentiable, x: Array) -> Model:
 @dataclass(frozen=True)
 class Renewal:
     model: Model
-    poor: bool  # Whether the old model was far off at the server's point.
-    overshot: bool  # Whether its error would undo more than half of the step there.
+    unfit: bool = False  # Whether the old model's error at the server's point calls for a new H.
+    poor: bool = False  # Whether it was far off.
+    overshot: bool = False  # Whether its error would undo more than half of the step there.
 
 
-def renew(
-    G: Differentiable, old: Model, x: Array, stiffness: Array | None, clients: int, symmetric: bool
-) -> Renewal:
-    """The next model, given the server's x and perhaps the stiffness of the mean model and T."""
-    value = G(x).astype(np.float64, copy=False)
-    error = _model_error(old, x, value, symmetric, G.dtype)
-    if error <= _GOOD:
-        return Renewal(Model(x, value, old.H), False, False)
+def renew(G: Differentiable, old: Model, request: NewtonStep) -> Renewal:
+    """The next model. It has the very same H if that is to be kept."""
+    renewal = _renew(G, old, request)
+    if request.renew is None or bool(request.renew) == renewal.unfit:
+        return renewal
+    H = _jacobian(G, renewal.model.point) if request.renew else old.H
+    return replace(renewal, model=replace(renewal.model, H=H))
+
+
+def _renew(G: Differentiable, old: Model, request: NewtonStep) -> Renewal:
+    x, symmetric = request.x.astype(np.float64), request.triangle
+    try:
+        value = G(x).astype(np.float64, copy=False)
+    except NotFiniteError as error:
+        # T's resolvent may put x on a pole, as that of log x at 0.
+        if not error.pole or (inside := _short_of(G, old, x)) is None:
+            raise
+        return Renewal(inside, unfit=True, poor=True, overshot=True)
+    misfit = _model_error(old, x, value, symmetric, G.dtype)
+    if misfit <= _GOOD:
+        return Renewal(Model(x, value, old.H))
     symmetric = symmetric or matrices.is_symmetric(old.H)
-    if error <= _POOR:
+    if misfit <= _POOR:
         model, overshot = Model(x, value, _jacobian(G, x)), False
     else:
         # Unless told otherwise, take the other clients to be like this one.
-        total = clients * (old.H if stiffness is None else stiffness)
+        told = request.stiffness
+        total = request.clients * (old.H if told is None else matrices.unpack(told, x.size))
         step, problem = x - old.point, _LocalProblem(G, x, value, -old(x), total - old.H)
         overshot = bool(step @ (value - old(x)) > abs(step @ total @ step))
-        model = problem.solve(old, _LOCAL_STEPS if symmetric and stiffness is not None else 0)
+        model = problem.solve(old, _LOCAL_STEPS if symmetric and told is not None else 0)
         if symmetric:
             model = _look_ahead(G, old, model)
     H = _remember(model.H, old.H, symmetric)
-    return Renewal(Model(model.point, model.value, H), error > _POOR, overshot)
+    return Renewal(Model(model.point, model.value, H), True, misfit > _POOR, overshot)
+
+
+def _short_of(G: Differentiable, old: Model, x: Array) -> Model | None:
+    """G linearised most of the way to a point where it is infinite."""
+    point = x + 0.1 * (old.point - x)
+    value = G.attempt(point)
+    return None if value is None else Model(point, value, _jacobian(G, point))
 
 
 def _jacobian(G: Differentiable, x: Array) -> Array:
     return G.jacobian(x).astype(np.float64, copy=False)
-
-
-def _attempt(G: Differentiable, x: Array) -> Array | None:
-    """G(x), or None where a trial point is out of G's domain or overflows."""
-    try:
-        with np.errstate(all="ignore"):
-            return G(x).astype(np.float64, copy=False)
-    except OperatorError:
-        return None
 
 
 def _model_error(old: Model, x: Array, value: Array, symmetric: bool, dtype: np.dtype) -> float:
@@ -143,12 +159,12 @@ class _LocalProblem:
         rest, growth = float(step @ self._rest(y)), max(float(step @ self.others @ step), 0.0)
         values = {
             0.0: start.value,
-            1.0: self.value if target is self.x else _attempt(self.G, target),
+            1.0: self.value if target is self.x else self.G.attempt(target),
         }
 
         def slope(t: float) -> float:
             if t not in values:
-                values[t] = _attempt(self.G, y + t * step)
+                values[t] = self.G.attempt(y + t * step)
             found = values[t]
             return math.inf if found is None else float(step @ found) + rest + t * growth
 
@@ -163,7 +179,7 @@ def _look_ahead(G: Differentiable, old: Model, new: Model) -> Model:
     step = new.point - old.point
     if 0 <= step @ new.H @ step < _FLATTENED * (step @ old.H @ step):
         point = new.point + _AHEAD * step
-        if (value := _attempt(G, point)) is not None and step @ value < 0:
+        if (value := G.attempt(point)) is not None and step @ value < 0:
             return Model(point, value, _jacobian(G, point))
     return new
 

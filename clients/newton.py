@@ -8,7 +8,7 @@
 `_newton_safeguard` chooses that point, and keeps H_i where it still fits.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,46 +21,60 @@ from fedroot.clients._newton_safeguard import Model, linearise, renew
 from fedroot.clients._runtime import CheckedOperator, Client
 
 
-@stored("newton-client", "point value model owed")
-class NewtonClient(Client):
+class Modelling(Client):
+    """A client's affine model, and how the server's sums are kept equal to it."""
+
     point: Array  # Where the model was made.
     value: Array  # G_i there.
     model: Array  # The packed entries of H_i, then b_i.
     owed: Array  # What rounding has so far withheld of the model from the server.
 
-    @classmethod
-    def create(cls, G: CheckedOperator, request: NewtonSetup) -> Self:
-        made = linearise(G, request.x.astype(np.float64))
-        model = _packed(made, matrices.pack(made.H, request.triangle))
-        return cls(point=made.point, value=made.value, model=model, owed=np.zeros_like(model))
+    @staticmethod
+    def fields_for(made: Model, setup: NewtonSetup) -> dict[str, Any]:
+        model = _packed(made, matrices.pack(made.H, setup.triangle))
+        return {"point": made.point, "value": made.value, "model": model, "owed": 0 * model}
 
-    def setup(self, G: CheckedOperator, request: NewtonSetup) -> AffineModel:
+    def held(self) -> Model:
+        d = self.point.size
+        return Model(self.point, self.value, matrices.unpack(self.model[:-d], d))
+
+    def whole(self, G: CheckedOperator) -> AffineModel:
         nothing, d = np.zeros_like(self.model), self.point.size
         sent, self.owed = _compensated.change(nothing, self.model, nothing, G.dtype)
         return AffineModel(H=sent[:-d], b=sent[-d:])
 
-    def step(self, G: CheckedOperator, request: NewtonStep) -> ModelChange:
-        x, d, before = request.x.astype(np.float64), self.point.size, self.model
-        old = Model(self.point, self.value, matrices.unpack(before[:-d], d))
-        stiffness = None if request.stiffness is None else matrices.unpack(request.stiffness, d)
-        renewal = renew(G, old, x, stiffness, request.clients, request.triangle)
-        new, kept = renewal.model, renewal.model.H is old.H
+    def replace(
+        self, G: CheckedOperator, old: Model, new: Model, step: NewtonStep
+    ) -> tuple[Array | None, Array]:
+        """Hold `new`, and return ΔH_i, or None if there is none, and Δb_i."""
+        d, before, kept = self.point.size, self.model, new.H is old.H
         self.point, self.value = new.point, new.value
-        self.model = _packed(new, before[:-d] if kept else matrices.pack(new.H, request.triangle))
+        self.model = _packed(new, before[:-d] if kept else matrices.pack(new.H, step.triangle))
 
         # What rounding withheld of H_i must be made up before H_i can be left out.
-        b_alone = kept and np.all(np.abs(self.owed) <= np.finfo(G.dtype).eps * np.abs(before))
-        first = before.size - d if b_alone else 0
+        paid = kept and np.all(np.abs(self.owed) <= np.finfo(G.dtype).eps * np.abs(before))
+        first = before.size - d if (paid if step.renew is None else not step.renew) else 0
         sent, owed = _compensated.change(
             before[first:], self.model[first:], self.owed[first:], G.dtype
         )
         self.owed = np.concatenate([self.owed[:first], owed])
-        return ModelChange(
-            dH=None if b_alone else sent[:-d],
-            db=sent[-d:],
-            poor=int(renewal.poor),
-            overshot=int(renewal.overshot),
-        )
+        return None if first else sent[:-d], sent[-d:]
+
+
+@stored("newton-client", "point value model owed")
+class NewtonClient(Modelling):
+    @classmethod
+    def create(cls, G: CheckedOperator, request: NewtonSetup) -> Self:
+        return cls(**cls.fields_for(linearise(G, request.x.astype(np.float64)), request))
+
+    def setup(self, G: CheckedOperator, request: NewtonSetup) -> AffineModel:
+        return self.whole(G)
+
+    def step(self, G: CheckedOperator, request: NewtonStep) -> ModelChange:
+        renewal = renew(G, old := self.held(), request)
+        dH, db = self.replace(G, old, renewal.model, request)
+        poor, overshot, unfit = int(renewal.poor), int(renewal.overshot), int(renewal.unfit)
+        return ModelChange(dH=dH, db=db, poor=poor, overshot=overshot, unfit=unfit)
 
 
 def _packed(model: Model, entries: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from fedroot._linearised import AffineInclusion, Root, matrices
 from fedroot._schema import stored
 from fedroot._types import Array
-from fedroot._wire import ModelChange, ProbeSegment
+from fedroot._wire import AffineModel, ModelChange, NewtonSetup, NewtonStep, ProbeSegment
 from fedroot.strategies._runtime import Federation
 
 # The radius is a share of x's size, at most this one.
@@ -29,6 +29,14 @@ _LEAST_DAMPING = 1e-16
 _FIRST_REACH = 1e4
 # Where clients look between the origin and a start, as shares of the way.
 _SHARES = np.array([0.0, 2.0**-16, 2.0**-12, 2.0**-8, 2.0**-6, 2.0**-4, 0.125, 0.25, 0.5, 1.0])
+# And where they look along the first step. It is cut short if G turns within this share of it.
+_STEP_SHARES = np.append(0.0, 2.0 ** np.arange(-40, 1))
+_FAR_TOO_LONG = 0.125
+
+FIELDS = (
+    "start x multiplier metric reach held passes radius first_residual unsettled_at settled "
+    "damping wary stiffness unfit blind"
+)
 
 
 def _first_point(x0: Array, federation: Federation) -> Array:
@@ -38,7 +46,7 @@ def _first_point(x0: Array, federation: Federation) -> Array:
         return x
     total = federation.total(ProbeSegment(x=x, origin=origin, shares=_SHARES))
     slopes = total.slopes
-    if total.failed or np.diff(slopes).min() < -1e-9 * np.abs(slopes).max():
+    if total.failed.any() or np.diff(slopes).min() < -1e-9 * np.abs(slopes).max():
         return x
     first, halfway, last = slopes[[0, -2, -1]]
     if first < 0 and halfway < 1e-12 * first and last <= -0.1 * first:
@@ -48,11 +56,7 @@ def _first_point(x0: Array, federation: Federation) -> Array:
     return origin + share * (x - origin)
 
 
-@stored(
-    "trust-region",
-    "start x multiplier metric reach held passes radius first_residual unsettled_at settled "
-    "damping wary stiffness",
-)
+@stored("trust-region", FIELDS)
 @dataclass
 class TrustRegion:
     """The current point, and the limits on a step from it.
@@ -75,16 +79,44 @@ class TrustRegion:
     damping: float = 0.0  # The multiple of the metric that was last added to H.
     wary: int = 0  # For how many more replies the models count as poor.
     stiffness: Array | None = None  # Of the last root, packed, if the clients need it.
+    unfit: int = 0  # For how many more replies a masked cohort renews its Jacobians.
+    blind: bool = False  # Whether the first Jacobians missed nearly all of G's change.
 
     @classmethod
     def around(cls, x0: Array, federation: Federation) -> Self:
-        x = _first_point(x0, federation)
+        return cls.at(_first_point(x0, federation))
+
+    @classmethod
+    def at(cls, x: Array) -> Self:
         reach = _FIRST_REACH * (1 + float(np.abs(x).max()))
         return cls(start=x, x=x, multiplier=np.zeros_like(x), metric=np.empty(0), reach=reach)
+
+    def setup(self, federation: Federation) -> NewtonSetup:
+        return NewtonSetup(x=self.x, triangle=federation.traits.symmetric)
+
+    def rebuild(self, total: AffineModel, problem: AffineInclusion, federation: Federation) -> None:
+        """Step to the root of models that were summed afresh."""
+        first = not self.metric.size
+        self.advance(problem)
+        if first:
+            self._check_first_step(problem, federation)
+
+    def request(self, federation: Federation) -> NewtonStep:
+        return NewtonStep(
+            x=self.x,
+            triangle=federation.traits.symmetric,
+            clients=federation.n,
+            stiffness=self.stiffness,
+            renew=self.unfit > 0 if federation.masked else None,
+        )
+
+    def needs_stiffness(self, symmetric: bool) -> bool:
+        return self.wary > 0 and symmetric
 
     def judge(self, total: ModelChange, count: int, clients: int) -> None:
         """Note how many of a round's replies found their models poor, or that x overshot."""
         self.wary = clients if total.poor else max(self.wary - count, 0)
+        self.unfit = clients if total.unfit else max(self.unfit - count, 0)
         share, overshot = count / clients, total.overshot / clients
         self.passes += share
         self.radius = min(self.radius * _WIDENING**share * _NARROWING**overshot, _WIDEST)
@@ -132,8 +164,33 @@ class TrustRegion:
             self.damping += max(self.damping, wanted)
             found = root()
         self.x, self.multiplier = found.x, found.multiplier
-        needed = wary and problem.symmetric
+        needed = self.needs_stiffness(problem.symmetric)
         self.stiffness = matrices.pack(found.stiffness, True) if needed else None
+
+    def _check_first_step(self, problem: AffineInclusion, federation: Federation) -> None:
+        """No radius limits the first step, so the clients look along it before x goes there.
+
+        If G turns early and then rises ever faster, as exp does, the step is only too long. If it
+        turns early and then levels off, the Jacobians are blind to where it changes.
+        """
+        if not (step := self.x - self.start).any():
+            return
+        total = federation.total(ProbeSegment(x=self.x, origin=self.start, shares=_STEP_SHARES))
+        unit, slopes = step / np.abs(step).max(), total.slopes / federation.n
+        rises = np.where(total.failed > 0, np.inf, slopes - slopes[0])
+        # The rise that would balance the forces at the start. In a game it may be nothing.
+        balance = abs(slopes[0] + unit @ self.multiplier)
+        if not problem.symmetric:
+            balance += np.abs(unit) @ np.abs(problem.H @ step)
+        turned = np.flatnonzero(rises > balance + 1e-9 * np.abs(slopes[0]))
+        if not turned.size or (_STEP_SHARES[turned[0]] > _FAR_TOO_LONG and rises[-1] < np.inf):
+            return
+        turn = int(turned[0])
+        self.blind = bool(rises[-1] < rises[turn] / _STEP_SHARES[turn])
+        self.x = self.start + _STEP_SHARES[max(turn - 1, 0)] * step
+        self.wary = self.unfit = federation.n
+        if self.needs_stiffness(problem.symmetric):
+            self.stiffness = matrices.pack(problem.H, True)
 
     def _settle(self, residual: float, wary: bool) -> None:
         """Narrow the radius while the models are poor, once there is a small residual to lose."""

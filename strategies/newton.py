@@ -6,9 +6,11 @@
     up       ΔH_i and Δb_i from each client of the cohort, which has linearised again
     server   H̄ ← H̄ + ΣΔH_i / n;   b̄ ← b̄ + ΣΔb_i / n
 
-`_newton_safeguard` keeps x within a trust region while the models are poor.
+`_newton_safeguard` keeps x within a trust region while the models are poor. `_newton_rough`
+stands in for it where G has kinks, or Jacobians that vanish.
 """
 
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -18,9 +20,11 @@ from fedroot._errors import InputError
 from fedroot._linearised import AffineInclusion, coupled_coordinates, matrices
 from fedroot._schema import stored
 from fedroot._types import Array, Indexes
-from fedroot._wire import AffineModel, ModelChange, NewtonSetup, NewtonStep
+from fedroot._wire import AffineModel, ModelChange, NewtonSetup, NewtonStep, ProbeGradient
+from fedroot.strategies._adaptation import FALLBACK_FIELDS, Fallback, Pace, Successor, in_metric
+from fedroot.strategies._newton_rough import InteriorPoint, LongSecants
 from fedroot.strategies._newton_safeguard import TrustRegion
-from fedroot.strategies._runtime import Federation, Rule, Traits
+from fedroot.strategies._runtime import Federation, Rule, Traits, innermost
 from fedroot.strategies.base import Options, Strategy
 
 _LARGEST_DIMENSION = 10_000
@@ -35,22 +39,17 @@ class NewtonRule(Rule):
     b: tuple[Array, Array] = (np.empty(0), np.empty(0))
 
     def setup(self, federation: Federation) -> NewtonSetup:
-        return NewtonSetup(x=self.solution(), triangle=federation.traits.symmetric)
+        return self.safeguard.setup(federation)
 
     def rebuild(self, total: AffineModel, federation: Federation) -> None:
         self.H, self.b = total.H, total.b
-        self.safeguard.advance(self._inclusion(federation))
+        self.safeguard.rebuild(total, self._inclusion(federation), federation)
 
     def request(self, federation: Federation) -> NewtonStep:
-        return NewtonStep(
-            x=self.solution(),
-            triangle=federation.traits.symmetric,
-            clients=federation.n,
-            stiffness=self.safeguard.stiffness,
-        )
+        return self.safeguard.request(federation)
 
     def update(self, total: ModelChange, count: int, federation: Federation) -> None:
-        if total.dH is not None:
+        if total.dH is not None and total.dH[0].size:
             self.H = accumulate(self.H, total.dH)
         self.b = accumulate(self.b, total.db)
         self.safeguard.judge(total, count, federation.n)
@@ -70,12 +69,49 @@ class NewtonRule(Rule):
         return AffineInclusion(H_bar, b_bar, scales, symmetric, J_T, self.coupled, rounding)
 
 
+def _begin(safeguard: type[TrustRegion], x0: Array, federation: Federation) -> Rule:
+    def plain(start: Array, seen: Federation) -> Rule:
+        coupled: Indexes = np.empty(0, dtype=np.int64)
+        if seen.has_resolvent:
+            coupled = coupled_coordinates(seen.resolvent, start.size)
+        return NewtonRule(safeguard=safeguard.around(start, seen), coupled=coupled)
+
+    return in_metric(plain, x0, federation)
+
+
+@stored("newton-fallback", FALLBACK_FIELDS)
+class NewtonFallback(Fallback):
+    """Goes over to long secants if the Jacobians of a convex function prove blind, or x stalls."""
+
+    def pace(self) -> Pace:
+        return Pace(passes=4, factor=0.3)
+
+    def successor(self, x: Array, federation: Federation) -> Successor | None:
+        if federation.total(ProbeGradient(x=x)).count:
+            return None
+        rule = _begin(LongSecants, x, federation)
+        return Successor("newton", "FedNewton with long secants", rule, last=True)
+
+    def _review(self, federation: Federation) -> None:
+        rule = innermost(self)
+        if isinstance(rule, NewtonRule) and rule.safeguard.blind:
+            # Other methods get their turn only if this one does stall.
+            if following := NewtonFallback.successor(self, self.solution(), federation):
+                self.hand_over(following, "The Jacobians vanish", federation)
+            rule.safeguard.blind = False
+        super()._review(federation)
+
+
 class FedNewton(Strategy):
-    """Incremental Newton's method, for G_i with a Jacobian and up to a few thousand unknowns.
+    """Incremental Newton's method, for up to a few thousand unknowns.
 
     Each client keeps an affine model H_i x − b_i of G_i. The server holds their means and solves
     0 ∈ H̄x − b̄ + T(x), within a trust region while the models are poor. A sampled client
     linearises again near x and sends the change. There is nothing to tune.
+
+    An operator without a `jacobian` is differentiated numerically. A linear model whose loss has
+    kinks, such as the SVM, is solved by an interior-point method. Where the Jacobians of another
+    convex function vanish, long secants take their place.
 
     >>> strategy = FedNewton(fraction_train=0.5)
     """
@@ -86,12 +122,7 @@ class FedNewton(Strategy):
         super().__init__(**options)
 
     def check(self, traits: Traits, dimension: int) -> None:
-        super().check(traits, dimension)
-        if not traits.jacobian:
-            raise InputError(
-                "FedNewton needs a jacobian(x) method on every operator, and some have none. "
-                "Add it, or use AcFedDR or FedOG."
-            )
+        super().check(replace(traits, set_valued=traits.set_valued and not traits.kinks), dimension)
         if dimension > _LARGEST_DIMENSION:
             raise InputError(
                 f"FedNewton sends dense Jacobians, so it takes at most {_LARGEST_DIMENSION:,} "
@@ -99,7 +130,6 @@ class FedNewton(Strategy):
             )
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
-        coupled: Indexes = np.empty(0, dtype=np.int64)
-        if federation.has_resolvent:
-            coupled = coupled_coordinates(federation.resolvent, x0.size)
-        return NewtonRule(safeguard=TrustRegion.around(x0, federation), coupled=coupled)
+        if federation.traits.kinks:
+            return _begin(InteriorPoint, x0, federation)
+        return NewtonFallback(rule=_begin(TrustRegion, x0, federation), name=self.name, best=x0)

@@ -6,6 +6,7 @@ from numbers import Real
 import numpy as np
 
 from fedroot._errors import NotFiniteError, OperatorError
+from fedroot._linearised import is_gradient
 from fedroot._types import Array
 from fedroot.clients._runtime import CheckedOperator
 
@@ -62,6 +63,16 @@ def turns_back(G: CheckedOperator, x: Array) -> bool:
     # G may work in single precision inside, whatever it returns.
     margin = _BACKWARDS * np.linalg.norm(change) + 1e-6 * np.linalg.norm(value)
     return bool(direction @ change < -margin)
+
+
+def looks_like_gradient(G: CheckedOperator, x: Array) -> bool:
+    """Whether G passes for a convex function's gradient on a few triangles at x, jumps or not."""
+    random, x = np.random.default_rng(0), np.asarray(x, dtype=np.float64)
+    sizes = np.abs(x) + 1e-2 * (float(np.abs(x).mean()) or 1.0)
+    return all(
+        is_gradient(G.attempt, x, reach * sizes * random.uniform(-1, 1, (2, x.size)))
+        for reach in (0.9, 0.3, 0.1, 0.01)
+    )
 
 
 def _survive_step(G: CheckedOperator, x: Array, value: Array, constant: float) -> float:

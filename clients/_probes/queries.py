@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fedroot._errors import OperatorError
 from fedroot._rounding import square
 from fedroot._wire import (
     Buffers,
@@ -12,16 +11,22 @@ from fedroot._wire import (
     Evaluation,
     GatherBuffers,
     Lipschitz,
+    MeasureProgress,
     MeasureSecant,
+    ProbeGradient,
     ProbeMonotonicity,
     ProbeSegment,
+    Progress,
     Secant,
     SegmentSlopes,
     TraitCounts,
     Violations,
 )
-from fedroot.clients._probes.lipschitz import estimate, long_secant, turns_back
+from fedroot.clients._probes.lipschitz import estimate, long_secant, looks_like_gradient, turns_back
 from fedroot.clients._runtime import CheckedOperator, Client
+
+# A value beyond this is as good as an overflow, and would not fit in a masked sum.
+_HUGE = 1e24
 
 
 class Queries(Client):
@@ -61,10 +66,21 @@ class Queries(Client):
     def segment(G: CheckedOperator, request: ProbeSegment) -> SegmentSlopes:
         direction = request.x - request.origin
         unit = direction / np.abs(direction).max()
-        try:
-            with np.errstate(all="ignore"):
-                slopes = [unit @ G(request.origin + share * direction) for share in request.shares]
-        except OperatorError:
-            # G need not be defined there. If it fails at x itself, the set-up says so.
-            return SegmentSlopes(slopes=np.zeros(len(request.shares)), failed=1)
-        return SegmentSlopes(slopes=np.array(slopes), failed=0)
+        values = [G.attempt(request.origin + share * direction) for share in request.shares]
+        # G need not be defined there. If it fails where the run is, a round says so.
+        slopes = np.array([0.0 if value is None else unit @ value for value in values])
+        failed = ~(np.abs(slopes) < _HUGE) | [value is None for value in values]
+        return SegmentSlopes(slopes=np.where(failed, 0.0, slopes), failed=failed.astype(float))
+
+    @staticmethod
+    def progress(G: CheckedOperator, request: MeasureProgress) -> Progress:
+        value = G.attempt(request.x)
+        if value is None or not (size := float(np.linalg.norm(value))) < _HUGE:
+            return Progress(value=np.zeros_like(request.x), size=0.0, failed=1)
+        return Progress(value=value, size=size, failed=0)
+
+    @staticmethod
+    def gradient(G: CheckedOperator, request: ProbeGradient) -> Violations:
+        traits = G.traits()
+        known = traits["symmetric"] and traits["monotone"]
+        return Violations(count=int(not (known or looks_like_gradient(G, request.x))))

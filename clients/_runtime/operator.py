@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from fedroot._errors import NotFiniteError, OperatorError
+from fedroot._linearised import jacobian_by_differences
 from fedroot._types import Array, Indexes, Operator, Payload
 from fedroot.problems import Columns, columns_of
 
@@ -22,8 +23,9 @@ _DOMAIN_HINT = (
 class CheckedOperator:
     """G_i as a client half gets it. Call it as `G(x)`; all its vectors are flat.
 
-    It has a `resolvent` even if the operator has none. `rows`, `batch` and `weight` serve
-    minibatch methods, and `has(name)` tells whether there is a `jacobian` or an `objective`.
+    It has a `resolvent` and a `jacobian` even if the operator has none.
+    `rows`, `batch` and `weight` serve
+    minibatch methods, and `has(name)` tells whether the operator itself has a method.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class CheckedOperator:
             "symmetric": bool(getattr(self.operator, "symmetric", False)),
             "set_valued": not callable(self.operator)
             or bool(getattr(self.operator, "set_valued", False)),
+            "kinks": self.has("_rounded") and bool(self.operator.set_valued),
             "monotone": bool(monotone),
             "nonmonotone": monotone is not None and not monotone,
             "rows": self.rows,
@@ -97,6 +100,14 @@ class CheckedOperator:
         if not callable(self.operator):
             return (x - self.resolvent(x, _SHORT_STEP)) / _SHORT_STEP
         return self._vector("operator", self.operator, x)
+
+    def attempt(self, x: Array) -> Array | None:
+        """G(x) in double precision, or None at a trial point out of G's domain."""
+        try:
+            with np.errstate(all="ignore"):
+                return self(x).astype(np.float64, copy=False)
+        except OperatorError:
+            return None
 
     def batch(self, x: Array, indexes: Indexes) -> Array:
         """An unbiased estimate of G(x) from some rows."""
@@ -133,6 +144,11 @@ class CheckedOperator:
         return resolve(self if self.has("jacobian") else self.__call__, v, step, start)
 
     def jacobian(self, x: Array) -> Array:
+        """The operator's own, or else one from differences, which takes about 2·len(x) calls."""
+        if not self.has("jacobian"):
+            x, epsilon = np.asarray(x, self.dtype).astype(np.float64), np.finfo(self.dtype).eps
+            return jacobian_by_differences(self.attempt, x, self(x), float(epsilon))
+
         def dense(point: Array) -> Array:
             matrix = self.operator.jacobian(point)
             return matrix.toarray() if hasattr(matrix, "toarray") else matrix

@@ -38,7 +38,7 @@ class Result:
         What `evaluate` returns follows. What was not scored is NaN.
     cohorts: each round's client indexes, the set-up aside.
     strategy, parameters: the algorithm that ran, and its parameters at the end.
-    reason: why `Auto` chose it.
+    reason: why `Auto` chose it, and any change of method after a stall.
     residual_kind: "residual", or "certificate" for set-valued operators.
     buffers: the clients' mean statistics at x, such as BatchNorm's.
     """
@@ -102,7 +102,9 @@ class Run:
             while not (self._stop or self._converged() or self.round >= rounds or interrupted()):
                 self._step(last=self.round + 1 == rounds)
             status, remark = self._ending(rounds)
-            message = " ".join(filter(None, (driver.absence(), remark)))
+            message = " ".join(
+                filter(None, (driver.change_of_strategy(), driver.absence(), remark))
+            )
             buffers, sent = driver.buffers(), driver.exchanges.transport
             self.history[-1].update(bytes_up=sent.bytes_up, bytes_down=sent.bytes_down)
         except DivergedError as error:
@@ -163,7 +165,7 @@ class Run:
             message=message,
             history=self.history,
             cohorts=[driver.cohort_of(k) for k in range(1, self.round + 1)],
-            strategy=driver.strategy.name,
+            strategy=driver.running[0],
             parameters=driver.rule.parameters(),
             reason=driver.reason,
             residual_kind=driver.residual_kind,

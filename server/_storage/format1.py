@@ -26,6 +26,7 @@ def upgrade(checkpoint: Payload, given: Payload) -> Payload:
         value = math.sqrt(latest / (first or 1.0)) if known else 1.0
         rule |= {"value": value, "opening": 0.0, "latest": 0.0, "dropped": 0.0}
     traits |= {"outputs": 0, "bias": False}  # Its methods did not ask for a linear model's shape.
+    traits["kinks"] = False  # So that `auto` goes on with AcFedDR, as it began.
     driver.update(rule=rule, traits=_part("traits", **traits), rounds_largest=False)
     return checkpoint
 
@@ -77,7 +78,7 @@ def _newton(name: str, state: Payload, given: Payload) -> Payload:
     region |= _take(state, "unsettled_at settled damping wary")
     stiffness = state["stiffness"] if state["stiffness"].size else None
     H, b = np.split(np.array([state["total"], state["dropped"]]), [-state["x"].size], axis=1)
-    safeguard = _part("trust-region", stiffness=stiffness, **region)
+    safeguard = _part("trust-region", stiffness=stiffness, unfit=0, blind=False, **region)
     return _part(name, safeguard=safeguard, coupled=state["coupled"], H=list(H), b=list(b))
 
 

@@ -1,6 +1,8 @@
 """How parameters that a user leaves out are chosen, and the wrappers that adapt them in a run."""
 
 from fedroot.strategies._adaptation.decay import Decay
+from fedroot.strategies._adaptation.fallback import FIELDS as FALLBACK_FIELDS
+from fedroot.strategies._adaptation.fallback import Fallback, Pace, Successor
 from fedroot.strategies._adaptation.metric import (
     MetricChoice,
     MetricOption,

@@ -50,7 +50,7 @@ class Driver:
     def __init__(self, strategy: Any, exchanges: Exchanges) -> None:
         self.strategy = strategy  # After `start`, the one that `Auto` chose.
         self.exchanges = exchanges
-        self.reason = ""
+        self._reason = ""
         self._chosen: dict[str, list[int]] = {}  # By round, the cohorts that the rule changed.
         # A masked round can tell a largest value only to within its bin. So that plain rounds give
         # the same results, they round it alike, except in a run that format 1 began.
@@ -63,6 +63,16 @@ class Driver:
     @property
     def cohort(self) -> list[int]:
         return self.exchanges.cohort
+
+    @property
+    def running(self) -> tuple[str, str]:
+        """The name of the strategy now at work, and how it came to take over, if it did."""
+        return self.rule._handover() or (self.strategy.name, "")
+
+    @property
+    def reason(self) -> str:
+        """Why this strategy runs, if the user did not name it."""
+        return f"{self._reason} {self.running[1]}".strip()
 
     @property
     def traits(self) -> Traits:
@@ -80,7 +90,7 @@ class Driver:
         self._bind(given, traits_from(counts, exchanges.size))
         if (examined := given._examine(self.x0.flatten(), self.federation)) != self.traits:
             self._bind(given, examined)
-        rule = self.strategy.begin(self.x0.flatten(), self.federation)
+        rule = given.begin(self.x0.flatten(), self.federation)
         if not isinstance(rule, Rule):
             name = type(self.strategy).__name__
             raise InputError(f"{name}.begin must return a Rule, not {type(rule).__name__}.")
@@ -95,6 +105,7 @@ class Driver:
         exchanges = self.exchanges
         exchanges.round = round_number
         exchanges.check_attendance()
+        self.rule._review(self.federation)
         if exchanges.needs_rebuild:
             self.rebuild()
         exchanges.cohort = drawn = self.sampler.cohort(round_number)
@@ -147,6 +158,11 @@ class Driver:
         totals = self.federation.total(GatherBuffers(x=self.x.ravel())).buffer
         return {name: total[0] / self.federation.n for name, total in totals.items()}
 
+    def change_of_strategy(self) -> str:
+        """A warning if the answer comes from another strategy than the one that began."""
+        name, note = self.running
+        return note if name != self.strategy.name else ""
+
     def absence(self) -> str:
         """A warning about clients that did not answer their last request, if there are any."""
         if not (silent := sorted(self.exchanges.misses)):
@@ -186,7 +202,7 @@ class Driver:
         raise InputError(f"The checkpoint holds a {name}, and no such class is defined.")
 
     def _bind(self, given: Any, traits: Traits) -> None:
-        self.strategy, self.reason = given._select(traits, self.x0.size)
+        self.strategy, self._reason = given._select(traits, self.x0.size)
         self.strategy.check(traits, self.x0.size)
         exchanges = self.exchanges
         self.sampler = self.strategy._sampler(traits.clients, exchanges.transport.groups)

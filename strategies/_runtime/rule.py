@@ -56,6 +56,13 @@ class Rule(ABC):
         """What the history is to show of the rule after this round."""
         return {}
 
+    def _review(self, federation: Federation) -> None:  # noqa: B027
+        """Called before each round. A rule that resets the clients here gets its set-up at once."""
+
+    def _handover(self) -> tuple[str, str] | None:
+        """If another method has taken over: its strategy's name, and what to tell the user."""
+        return None
+
 
 class Wrapper(Rule):
     """A rule around another. Whatever it does not override is left to that one."""
@@ -82,6 +89,12 @@ class Wrapper(Rule):
 
     def _columns(self) -> dict[str, float]:
         return self.rule._columns()
+
+    def _review(self, federation: Federation) -> None:
+        self.rule._review(federation)
+
+    def _handover(self) -> tuple[str, str] | None:
+        return self.rule._handover()
 
 
 def innermost(rule: Rule) -> Any:

@@ -9,7 +9,7 @@ from fedroot._wire import TraitCounts
 @stored(
     "traits",
     "clients resolvent jacobian objective buffers symmetric monotone nonmonotone set_valued rows "
-    "dtype outputs bias",
+    "dtype kinks outputs bias",
 )
 @dataclass(frozen=True, kw_only=True)
 class Traits:
@@ -26,6 +26,7 @@ class Traits:
     set_valued: bool  # Some operator is.
     rows: int  # In all; 0 without minibatches.
     dtype: str  # Of the arrays on the wire.
+    kinks: bool = False  # They are linear models with kinks, which a barrier can round.
     # If all are linear models of one shape: the scores of a row, and whether each has a bias.
     outputs: int = 0
     bias: bool = False
@@ -40,6 +41,7 @@ def traits_from(counts: TraitCounts, clients: int) -> Traits:
         **{name: getattr(counts, name) == clients for name in shared},
         nonmonotone=counts.nonmonotone > 0,
         set_valued=counts.set_valued > 0,
+        kinks=counts.kinks == clients,
         outputs=int(counts.outputs) // clients if alike else 0,
         bias=counts.bias == clients,
         rows=int(counts.rows),

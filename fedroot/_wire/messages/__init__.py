@@ -57,10 +57,16 @@ from fedroot._wire.messages.inference import (
 from fedroot._wire.messages.metric import MeasureColumns, MetricSetup, MetricStep, Moments
 from fedroot._wire.messages.newton import (
     AffineModel,
+    BarrierChange,
+    BarrierModel,
+    BarrierSetup,
+    BarrierStep,
     ModelChange,
     NewtonSetup,
     NewtonStep,
     ProbeSegment,
+    SecantSetup,
+    SecantStep,
     SegmentSlopes,
 )
 from fedroot._wire.messages.quasi_newton import Derivatives, Differentiate
@@ -72,7 +78,10 @@ from fedroot._wire.messages.queries import (
     Evaluation,
     GatherBuffers,
     Lipschitz,
+    MeasureProgress,
+    ProbeGradient,
     ProbeMonotonicity,
+    Progress,
     TraitCounts,
     Violations,
 )

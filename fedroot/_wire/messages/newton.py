@@ -24,6 +24,7 @@ class ModelChange(Reply):
     db: Precise
     poor: int  # Whether the old model was far off at x.
     overshot: int
+    unfit: int  # Whether the old H_i no longer fitted.
 
 
 class NewtonStep(Request[ModelChange]):
@@ -31,14 +32,43 @@ class NewtonStep(Request[ModelChange]):
     triangle: bool
     clients: int
     stiffness: Array | None  # Of the mean model and T, while the models are poor.
+    # Whether the cohort renews its H_i. None leaves that to each client, which masking cannot:
+    # a ΔH_i that only one site of a group sent would be that site's alone.
+    renew: bool | None
 
     def shapes(self, dimension: int) -> dict[str, tuple[int, ...]]:
-        return {"dH": (packed_size(dimension, self.triangle),)}
+        withheld = self.renew is not None and not self.renew
+        return {"dH": (0 if withheld else packed_size(dimension, self.triangle),)}
+
+
+class SecantSetup(NewtonSetup):
+    pass
+
+
+class SecantStep(NewtonStep):
+    pass
+
+
+class BarrierModel(AffineModel):
+    slack: float  # The rows' mean duality gap, in the units of a score.
+
+
+class BarrierSetup(NewtonSetup, Request[BarrierModel]):
+    pass
+
+
+class BarrierChange(ModelChange):
+    slack: float  # Its change.
+    gap: float  # The square of the duality gap, for the certificate.
+
+
+class BarrierStep(NewtonStep, Request[BarrierChange]):
+    width: float
 
 
 class SegmentSlopes(Reply):
     slopes: Array
-    failed: int
+    failed: Array  # For each share, whether G is undefined there.
 
 
 class ProbeSegment(Query[SegmentSlopes]):
@@ -49,4 +79,4 @@ class ProbeSegment(Query[SegmentSlopes]):
     shares: Array
 
     def shapes(self, dimension: int) -> dict[str, tuple[int, ...]]:
-        return {"slopes": self.shares.shape}
+        return {"slopes": self.shares.shape, "failed": self.shares.shape}

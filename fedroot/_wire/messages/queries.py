@@ -16,6 +16,7 @@ class TraitCounts(Reply):
     monotone: int
     nonmonotone: int
     set_valued: int
+    kinks: int
     rows: int
     outputs: int
     squared_outputs: int  # Their sum shows whether all clients have as many outputs.
@@ -38,6 +39,16 @@ class Evaluate(Query[Evaluation]):
     x: Array
 
 
+class Progress(Reply):
+    value: Array  # G_i x
+    size: float  # ‖G_i x‖
+    failed: int  # Whether x is out of G_i's domain.
+
+
+class MeasureProgress(Query[Progress]):
+    x: Array
+
+
 class Lipschitz(Reply):
     largest: Largest
 
@@ -51,6 +62,12 @@ class Violations(Reply):
 
 
 class ProbeMonotonicity(Query[Violations]):
+    x: Array
+
+
+class ProbeGradient(Query[Violations]):
+    """Whether G_i proves near x not to be the gradient of a convex function."""
+
     x: Array
 
 

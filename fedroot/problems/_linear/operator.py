@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from functools import cached_property
 from types import MethodType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from fedroot._types import Array, Indexes, Matrix, Payload
 from fedroot.problems import _checks
 from fedroot.problems._cache import Cache
 from fedroot.problems._proximal import Subspace, Systems, minimum
-from fedroot.problems._rows import Design, PiecewiseTotal, ScoreTotal, Total, as_design
+from fedroot.problems._rows import Design, PiecewiseTotal, ScoreTotal, Total, as_design, barrier
 from fedroot.protocols import Loss
 
 
@@ -29,6 +29,17 @@ class _unless_set_valued:
         if operator.set_valued:
             raise AttributeError(f"A loss with kinks has no {self.method.__name__}.")
         return MethodType(self.method, operator)
+
+
+class Rounded(NamedTuple):
+    """An operator with kinks, linearised for an interior-point method. See `_rows.barrier`."""
+
+    value: Array
+    jacobian: Array
+    objective: float
+    slack: float
+    gap: float
+    duals: Array
 
 
 class LinearOperator:
@@ -123,7 +134,23 @@ class LinearOperator:
     @_unless_set_valued
     def jacobian(self, x: Array) -> Array:
         """The objective's Hessian, dense."""
-        curvature = self._loss.curvature(self._design.scores(self._weights(x)))
+        return self._hessian(self._loss.curvature(self._design.scores(self._weights(x))))
+
+    def _rounded(self, x: Array, width: float | None, duals: Array | None) -> Rounded:
+        """For a loss with kinks: G near x, with the kinks rounded over a width of the scores."""
+        assert isinstance(self._loss, PiecewiseTotal)
+        weights, share = self._weights(x), self.weight / self.rows
+        rows = barrier(self._loss, self._design.scores(weights), width, duals)
+        return Rounded(
+            value=self._gradient(weights, self._design.combine(rows.slopes), self.rows),
+            jacobian=self._hessian(rows.curvature),
+            objective=share * rows.total + float(np.vdot(weights, self._ridge(weights))) / 2,
+            slack=self.weight * rows.slack,
+            gap=share * rows.gap,
+            duals=rows.duals,
+        )
+
+    def _hessian(self, curvature: Array) -> Array:
         hessian = self._loss.hessian(self._design, curvature)
         hessian *= self.weight / self.rows
         hessian.flat[:: self.dimension + 1] += self._ridge(np.ones(self._shape)).ravel()
