@@ -34,7 +34,7 @@ def choose(traits: Traits, dimension: int) -> tuple[type[Strategy], str]:
         obstacle = f"{dimension:,} unknowns are too many for dense Jacobians"
     elif traits.clients * packed_size(dimension, traits.symmetric) > _MOST_ENTRIES:
         obstacle = f"{traits.clients:,} Jacobians of {dimension:,} unknowns take too much memory"
-    elif traits.kinks:
+    elif traits.set_valued:
         return FedNewton, f"a barrier can round the loss's kinks, and {few}"
     elif traits.jacobian:
         return FedNewton, f"the operators have Jacobians, and {few}"

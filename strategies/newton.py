@@ -81,12 +81,15 @@ def _begin(safeguard: type[TrustRegion], x0: Array, federation: Federation) -> R
 
 @stored("newton-fallback", FALLBACK_FIELDS)
 class NewtonFallback(Fallback):
-    """Goes over to long secants if the Jacobians of a convex function prove blind, or x stalls."""
+    """Changes the safeguard if the Jacobians of a convex function prove blind, or x stalls."""
 
     def pace(self) -> Pace:
         return Pace(passes=4, factor=0.3)
 
     def successor(self, x: Array, federation: Federation) -> Successor | None:
+        if federation.traits.kinks:
+            rule = _begin(InteriorPoint, x, federation)
+            return Successor("newton", "FedNewton with a barrier", rule, last=True)
         if federation.total(ProbeGradient(x=x)).count:
             return None
         rule = _begin(LongSecants, x, federation)
@@ -130,6 +133,6 @@ class FedNewton(Strategy):
             )
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
-        if federation.traits.kinks:
+        if federation.traits.set_valued:
             return _begin(InteriorPoint, x0, federation)
         return NewtonFallback(rule=_begin(TrustRegion, x0, federation), name=self.name, best=x0)

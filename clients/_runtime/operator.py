@@ -67,7 +67,7 @@ class CheckedOperator:
             "symmetric": bool(getattr(self.operator, "symmetric", False)),
             "set_valued": not callable(self.operator)
             or bool(getattr(self.operator, "set_valued", False)),
-            "kinks": self.has("_rounded") and bool(self.operator.set_valued),
+            "kinks": bool(getattr(self.operator, "_roundable", False)),
             "monotone": bool(monotone),
             "nonmonotone": monotone is not None and not monotone,
             "rows": self.rows,

@@ -18,9 +18,11 @@ class Prepared:
         self.stored = stored
 
     @classmethod
-    def of(cls, shards: Mapping[str, Shard], model: dict[str, Any], weight: float) -> "Prepared":
+    def of(
+        cls, shards: Mapping[str, Shard], model: dict[str, Any], weight: float, sites: int
+    ) -> "Prepared":
         parts = {k: {"X": _from_matrix(s.X), "y": np.asarray(s.y)} for k, s in shards.items()}
-        return cls({"model": model, "weight": weight, "parts": parts})
+        return cls({"model": model, "weight": weight, "sites": sites, "parts": parts})
 
     @cached_property
     def model(self) -> _models.Model:
@@ -30,7 +32,10 @@ class Prepared:
     def operator(self) -> Operator:
         """The site's G_i."""
         rows = self.stored["parts"][""]
-        return self.model.operator(_to_matrix(rows["X"]), rows["y"], self.stored["weight"])
+        sites = self.stored.get("sites", 1)  # Older rows lack it, and their models ignore it.
+        return self.model.site_operator(
+            _to_matrix(rows["X"]), rows["y"], self.stored["weight"], sites
+        )
 
     def metric_sums(self, x: Array) -> dict[str, float]:
         """This site's share of each metric at x, and as `test_…` of those on held-out rows."""

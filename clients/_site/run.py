@@ -180,7 +180,7 @@ class SiteRun:
             group = json.loads(request.group or "{}")
             self._apply_rules(draft, group["rows"], np.array(group["cells"]))
         weight = request.sites * len(draft.shards[""].y) / request.rows
-        prepared = Prepared.of(draft.shards, draft.model, weight)
+        prepared = Prepared.of(draft.shards, draft.model, weight, request.sites)
         self._store.write("rows", prepared.stored | {"terms": self._terms})
         self._store.drop_old_rows()
         self._prepared = prepared

@@ -50,6 +50,10 @@ class Model:
         """One client's operator. It holds l2, and the resolvent holds l1."""
         raise NotImplementedError
 
+    def site_operator(self, X: Matrix, y: Any, weight: float, sites: int) -> Operator:
+        """The same, in a federation of so many sites. Few models need to know that."""
+        return self.operator(X, y, weight)
+
     def solution(self, x: Array) -> Array:
         """The array that a run saves, and that the methods below take."""
         return np.array(x, dtype=float)

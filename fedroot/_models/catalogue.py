@@ -36,6 +36,8 @@ class Problem:
         return classes == (2 if self.target == "two classes" else 0)
 
 
+_WORST_SITE = "worst_site.WorstSiteModel"
+
 PROBLEMS = {
     problem.name: problem
     for problem in (
@@ -60,9 +62,18 @@ PROBLEMS = {
         Problem("gamma", "counts.GammaModel", "quantity", regression="glm.Gamma"),
         Problem("cox", None, "quantity", regression="cox.Cox", separable=True),
         Problem("svm", "linear.SVMModel", "two classes"),
+        Problem("huber", "linear.HuberModel", "quantity"),
+        Problem("quantile", "linear.QuantileModel", "quantity"),
+        Problem("worst-site", _WORST_SITE, "any"),
         Problem("robust-logistic", "robust.RobustLogisticModel", "two classes"),
         Problem("mlp", "mlp.MLPModel", "any", linear=False),
     )
+}
+# "worst-site:LOSS" minimises that loss at the worst site. Without one, the target chooses it.
+PROBLEMS |= {
+    (name := f"worst-site:{plain.name}"): Problem(name, _WORST_SITE, plain.target)
+    for plain in PROBLEMS.values()
+    if plain.model and plain.model.startswith(("linear.", "counts."))
 }
 
 

@@ -1,12 +1,22 @@
 """Linear models, with the bias last and free of both penalties."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from fedroot._models.base import Model
 from fedroot._types import Array, Matrix, Operator
-from fedroot.problems import SVM, LeastSquares, Logistic, Softmax, sigmoid, softmax
+from fedroot.problems import (
+    SVM,
+    HuberLoss,
+    LeastSquares,
+    LinearModel,
+    Logistic,
+    PinballLoss,
+    Softmax,
+    sigmoid,
+    softmax,
+)
 from fedroot.resolvents import L1
 
 
@@ -70,3 +80,25 @@ class SoftmaxModel(LinearBase):
 class LeastSquaresModel(LinearBase):
     def operator(self, X: Matrix, y: Any, weight: float) -> Operator:
         return LeastSquares(X, y, l2=self.l2, weight=weight)
+
+
+class HuberModel(LinearBase):
+    defaults: ClassVar[dict[str, Any]] = {"delta": 1.35}
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._loss = HuberLoss(self.settings["delta"])
+
+    def operator(self, X: Matrix, y: Any, weight: float) -> Operator:
+        return LinearModel(X, y, loss=self._loss, l2=self.l2, weight=weight)
+
+
+class QuantileModel(LinearBase):
+    defaults: ClassVar[dict[str, Any]] = {"quantile": 0.5}
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._loss = PinballLoss(self.settings["quantile"])
+
+    def operator(self, X: Matrix, y: Any, weight: float) -> Operator:
+        return LinearModel(X, y, loss=self._loss, l2=self.l2, weight=weight)

@@ -8,25 +8,35 @@ from fedroot.problems._checks import numbers
 from fedroot.problems._games import Affine, QuadraticGame
 from fedroot.problems._linear.columns import Columns, columns_of
 from fedroot.problems._linear.federate import federate
-from fedroot.problems._linear.losses import LogisticLoss, SquaredLoss, sigmoid
-from fedroot.problems._linear.models import SVM, LeastSquares, Logistic, Softmax
+from fedroot.problems._linear.losses import (
+    HuberLoss,
+    LogisticLoss,
+    PinballLoss,
+    SquaredLoss,
+    sigmoid,
+)
+from fedroot.problems._linear.models import SVM, Huber, LeastSquares, Logistic, Quantile, Softmax
 from fedroot.problems._linear.operator import LinearModel
 from fedroot.problems._linear.robust import RobustLogistic
 from fedroot.problems._numerical import resolve
 from fedroot.problems._rows import softmax
+from fedroot.problems._worst_site import WorstSite, worst_site
 from fedroot.problems._wrappers import from_fixed_point, from_saddle, from_variational_inequality
 
 __all__ = [
     "SVM",
     "Affine",
+    "Huber",
     "LeastSquares",
     "LinearModel",
     "Logistic",
     "QuadraticGame",
+    "Quantile",
     "RobustLogistic",
     "Softmax",
     "federate",
     "from_fixed_point",
     "from_saddle",
     "from_variational_inequality",
+    "worst_site",
 ]

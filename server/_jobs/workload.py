@@ -91,7 +91,7 @@ class Workload(Task):
 
 
 def _operator(model: _models.Model, clients: int, rows: int, shard: Shard) -> Operator:
-    return model.operator(shard.X, shard.y, clients * len(shard.y) / rows)
+    return model.site_operator(shard.X, shard.y, clients * len(shard.y) / rows, clients)
 
 
 def _from_file(

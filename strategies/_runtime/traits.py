@@ -26,7 +26,7 @@ class Traits:
     set_valued: bool  # Some operator is.
     rows: int  # In all; 0 without minibatches.
     dtype: str  # Of the arrays on the wire.
-    kinks: bool = False  # They are linear models with kinks, which a barrier can round.
+    kinks: bool = False  # They have kinks or sharp corners that a barrier can round.
     # If all are linear models of one shape: the scores of a row, and whether each has a bias.
     outputs: int = 0
     bias: bool = False

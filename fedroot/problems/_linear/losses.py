@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fedroot._checks import number
+from fedroot._errors import InputError
 from fedroot._types import Array
 from fedroot.problems import _checks
 
@@ -65,6 +67,50 @@ class HingeLoss:
 
     def derivative(self, z: Array, y: Array) -> Array:
         return -y * (y * z < 1)
+
+    def second_derivative(self, z: Array, y: Array) -> Array:
+        return np.zeros_like(z)
+
+
+class HuberLoss:
+    """½ (z − y)² for errors up to `delta`, and from there on a straight line."""
+
+    curvature_bound = 1.0
+    targets = SquaredLoss.targets
+
+    def __init__(self, delta: float) -> None:
+        self.delta = number("delta", delta, above=0)
+        self._corner = self.delta  # By this a barrier knows the loss as a rounded |z − y|.
+
+    def value(self, z: Array, y: Array) -> Array:
+        slope = self.derivative(z, y)
+        return slope * (z - y - slope / 2)
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        return np.clip(z - y, -self.delta, self.delta)
+
+    def second_derivative(self, z: Array, y: Array) -> Array:
+        return (np.abs(z - y) <= self.delta).astype(float)
+
+
+class PinballLoss:
+    """quantile·(y − z) where the score is too low, and (1 − quantile)·(z − y) where too high."""
+
+    targets = SquaredLoss.targets
+
+    def __init__(self, quantile: float) -> None:
+        self.quantile = number("quantile", quantile)
+        if not 0 < self.quantile < 1:
+            raise InputError(f"quantile must lie between 0 and 1, as 0.9 does, not {quantile}.")
+
+    def kinks(self, y: Array) -> Array:
+        return y[None]
+
+    def value(self, z: Array, y: Array) -> Array:
+        return self.derivative(z, y) * (z - y)
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        return (z > y) - self.quantile
 
     def second_derivative(self, z: Array, y: Array) -> Array:
         return np.zeros_like(z)

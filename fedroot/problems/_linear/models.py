@@ -8,7 +8,13 @@ from numpy.typing import ArrayLike
 from fedroot._errors import InputError
 from fedroot._types import Matrix
 from fedroot.problems import _checks
-from fedroot.problems._linear.losses import HingeLoss, LogisticLoss, SquaredLoss
+from fedroot.problems._linear.losses import (
+    HingeLoss,
+    HuberLoss,
+    LogisticLoss,
+    PinballLoss,
+    SquaredLoss,
+)
 from fedroot.problems._linear.operator import LinearModel, LinearOperator
 from fedroot.problems._rows import SoftmaxTotal, as_design
 from fedroot.protocols import Loss
@@ -105,8 +111,8 @@ class Softmax(LinearOperator):
 class SVM(FixedLossModel):
     """The subdifferential of  weight · (mean max(0, 1 − y(X w + b)) + (l2/2)‖w‖²)  in x = (w, b).
 
-    It is set-valued: a call gives one subgradient, so solve it with a strategy that uses the
-    resolvent, such as AcFedDR. y holds 0 and 1, or −1 and 1.
+    It is set-valued: a call gives one subgradient, so only FedNewton, AcFedDR and FedDR take
+    it. y holds 0 and 1, or −1 and 1.
 
     >>> SVM([[2.0]], [1], bias=False).resolvent(np.zeros(1), 10.0).round(12)
     array([0.5])
@@ -114,3 +120,72 @@ class SVM(FixedLossModel):
 
     set_valued = True
     _row_loss = HingeLoss()
+
+
+class Huber(LinearModel):
+    """The gradient of  weight · (mean huber(X w + b − y) + (l2/2)‖w‖²)  in x = (w, b).
+
+    An error counts as in least squares up to `delta`, which is in the units of y, and linearly
+    beyond it, so that outliers have little pull. The loss is SciPy's `special.huber`.
+
+    >>> Huber([[1.0]], [100.0], delta=2.0, bias=False)(np.zeros(1))
+    array([-2.])
+    """
+
+    def __init__(
+        self,
+        X: Matrix,
+        y: ArrayLike,
+        *,
+        delta: float = 1.35,
+        l2: float = 0.0,
+        weight: float = 1.0,
+        bias: bool = True,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(
+            X,
+            y,
+            loss=HuberLoss(delta),
+            l2=l2,
+            weight=weight,
+            bias=bias,
+            sample_weight=sample_weight,
+            offset=offset,
+        )
+
+
+class Quantile(LinearModel):
+    """The subdifferential of  weight · (mean pinball(X w + b − y) + (l2/2)‖w‖²)  in x = (w, b).
+
+    The fitted score is that `quantile` of y, by default the median. Like `SVM`, it is set-valued.
+
+    >>> Quantile([[1.0]], [5.0], quantile=0.9, bias=False).resolvent(np.zeros(1), 1.0).round(12)
+    array([0.9])
+    """
+
+    set_valued = True
+
+    def __init__(
+        self,
+        X: Matrix,
+        y: ArrayLike,
+        *,
+        quantile: float = 0.5,
+        l2: float = 0.0,
+        weight: float = 1.0,
+        bias: bool = True,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(
+            X,
+            y,
+            loss=PinballLoss(quantile),
+            l2=l2,
+            weight=weight,
+            bias=bias,
+            sample_weight=sample_weight,
+            offset=offset,
+        )

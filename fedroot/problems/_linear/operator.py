@@ -13,7 +13,15 @@ from fedroot._types import Array, Indexes, Matrix, Payload
 from fedroot.problems import _checks
 from fedroot.problems._cache import Cache
 from fedroot.problems._proximal import Subspace, Systems, minimum
-from fedroot.problems._rows import Design, PiecewiseTotal, ScoreTotal, Total, as_design, barrier
+from fedroot.problems._rows import (
+    Design,
+    PiecewiseTotal,
+    ScoreTotal,
+    Total,
+    as_design,
+    barrier,
+    can_round,
+)
 from fedroot.protocols import Loss
 
 
@@ -136,9 +144,13 @@ class LinearOperator:
         """The objective's Hessian, dense."""
         return self._hessian(self._loss.curvature(self._design.scores(self._weights(x))))
 
+    @property
+    def _roundable(self) -> bool:
+        return can_round(self._loss)
+
     def _rounded(self, x: Array, width: float | None, duals: Array | None) -> Rounded:
         """For a loss with kinks: G near x, with the kinks rounded over a width of the scores."""
-        assert isinstance(self._loss, PiecewiseTotal)
+        assert isinstance(self._loss, ScoreTotal)
         weights, share = self._weights(x), self.weight / self.rows
         rows = barrier(self._loss, self._design.scores(weights), width, duals)
         return Rounded(

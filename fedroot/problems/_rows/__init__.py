@@ -1,6 +1,6 @@
 """A client's rows as a matrix, and their total loss as a function of their scores."""
 
-from fedroot.problems._rows.barrier import barrier
+from fedroot.problems._rows.barrier import barrier, can_round, round_kinks
 from fedroot.problems._rows.centred import ShiftedDesign, centred
 from fedroot.problems._rows.design import Design, SparseDesign, as_design
 from fedroot.problems._rows.piecewise import PiecewiseTotal, RoundedTotal

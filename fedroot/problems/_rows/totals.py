@@ -80,20 +80,20 @@ class ScoreTotal(Total):
         if (bound := getattr(loss, "curvature_bound", None)) is not None:
             self.bound = float(bound if weights is None else bound * weights.max())
 
-    def _shifted(self, z: Array, rows: Indexes | slice = EVERY_ROW) -> Array:
+    def shifted(self, z: Array, rows: Indexes | slice = EVERY_ROW) -> Array:
         return z if self.offset is None else z + self.offset[rows]
 
     def values(self, z: Array) -> Array:
-        return self.weighted(self.loss.value(self._shifted(z), self.y))
+        return self.weighted(self.loss.value(self.shifted(z), self.y))
 
     def total(self, z: Array) -> float:
         return float(np.sum(self.values(z)))
 
     def slopes(self, z: Array, rows: Indexes | slice = EVERY_ROW) -> Array:
-        return self.weighted(self.loss.derivative(self._shifted(z, rows), self.y[rows]), rows)
+        return self.weighted(self.loss.derivative(self.shifted(z, rows), self.y[rows]), rows)
 
     def curvature(self, z: Array) -> Array:
-        return self.weighted(self.loss.second_derivative(self._shifted(z), self.y))
+        return self.weighted(self.loss.second_derivative(self.shifted(z), self.y))
 
     def rounding(self, slopes: Array, curvature: Array, sizes: Array) -> Array:
         if self.offset is not None:
