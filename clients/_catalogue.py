@@ -2,7 +2,13 @@
 
 from collections.abc import Sequence
 
-from fedroot.clients._adaptation import GapTally, MetricClient, RestartClient, StepControlClient
+from fedroot.clients._adaptation import (
+    BoxClient,
+    GapTally,
+    MetricClient,
+    RestartClient,
+    StepControlClient,
+)
 from fedroot.clients._newton_rough import BarrierClient, SecantClient
 from fedroot.clients._probes import InferenceQueries, Queries
 from fedroot.clients._runtime import Client, Responder
@@ -22,6 +28,7 @@ BUILT_IN: tuple[type[Client], ...] = (
     FedDRClient,
     RestartClient,
     GapTally,
+    BoxClient,
     MetricClient,
     NewtonClient,
     QuasiNewtonClient,

@@ -84,19 +84,26 @@ class SecantClient(Modelling):
         return ModelChange(dH=dH, db=db, poor=0, overshot=0, unfit=0)
 
 
-@stored("barrier-client", "point value model owed duals slack")
+@stored("barrier-client", "point value model owed duals slack ceiling")
 class BarrierClient(Modelling):
     """For a linear model whose loss has kinks. It keeps a dual variable for each row's kink."""
 
     duals: Array
     slack: float  # What the server's sum holds of this client.
+    # The gap at x⁰. The certificate is relative to the first step's gap, which must not be larger.
+    ceiling: float | None
 
     @classmethod
     def create(cls, G: CheckedOperator, request: BarrierSetup) -> Self:
         x = request.x.astype(np.float64)
         rounded = G.operator._rounded(x, None, None)
         model = Model(x, rounded.value, rounded.jacobian)
-        return cls(**cls.fields_for(model, request), duals=rounded.duals, slack=rounded.slack)
+        return cls(
+            **cls.fields_for(model, request),
+            duals=rounded.duals,
+            slack=rounded.slack,
+            ceiling=rounded.gap,
+        )
 
     def setup(self, G: CheckedOperator, request: BarrierSetup) -> BarrierModel:
         return BarrierModel(**vars(self.whole(G)), slack=self.slack)
@@ -106,6 +113,5 @@ class BarrierClient(Modelling):
         rounded = G.operator._rounded(x, request.width, self.duals)
         dH, db = self.replace(G, self.held(), Model(x, rounded.value, rounded.jacobian), request)
         change, self.duals, self.slack = rounded.slack - self.slack, rounded.duals, rounded.slack
-        return BarrierChange(
-            dH=dH, db=db, poor=0, overshot=0, unfit=0, slack=change, gap=rounded.gap**2
-        )
+        gap, self.ceiling = min(rounded.gap, self.ceiling or rounded.gap), None
+        return BarrierChange(dH=dH, db=db, poor=0, overshot=0, unfit=0, slack=change, gap=gap**2)

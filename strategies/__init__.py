@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
+    from fedroot.strategies._adaptation import metric_of
     from fedroot.strategies._runtime import (
         Answers,
         Call,

@@ -21,7 +21,7 @@ from fedroot._linearised import AffineInclusion, coupled_coordinates, matrices
 from fedroot._schema import stored
 from fedroot._types import Array, Indexes
 from fedroot._wire import AffineModel, ModelChange, NewtonSetup, NewtonStep, ProbeGradient
-from fedroot.strategies._adaptation import FALLBACK_FIELDS, Fallback, Pace, Successor, in_metric
+from fedroot.strategies._adaptation import FALLBACK_FIELDS, Fallback, Pace, Successor, centred
 from fedroot.strategies._newton_rough import InteriorPoint, LongSecants
 from fedroot.strategies._newton_safeguard import TrustRegion
 from fedroot.strategies._runtime import Federation, Rule, Traits, innermost
@@ -76,7 +76,7 @@ def _begin(safeguard: type[TrustRegion], x0: Array, federation: Federation) -> R
             coupled = coupled_coordinates(seen.resolvent, start.size)
         return NewtonRule(safeguard=safeguard.around(start, seen), coupled=coupled)
 
-    return in_metric(plain, x0, federation)
+    return centred(plain, x0, federation)
 
 
 @stored("newton-fallback", FALLBACK_FIELDS)

@@ -10,7 +10,7 @@ import numpy as np
 from fedroot._errors import NotFiniteError, OperatorError
 from fedroot._linearised import jacobian_by_differences
 from fedroot._types import Array, Indexes, Operator, Payload
-from fedroot.problems import Columns, columns_of
+from fedroot.problems import Columns, columns_of, resolve
 
 # For an operator that has only a resolvent J, (x − J(x, t))/t at this t stands in for a value.
 _SHORT_STEP = 1e-6
@@ -37,6 +37,7 @@ class CheckedOperator:
         self.operator: Any = operator
         self._shape = shape  # That the user's operator takes, if it is not flat.
         self._memory = memory  # Where a built-in resolvent leaves hints for its next call.
+        self._box: Array | None = None
         self._known: tuple[Array, Array] | None = None
         self.dtype = _precision(operator)
 
@@ -87,6 +88,12 @@ class CheckedOperator:
     def standing_for(self, operator: Operator) -> "CheckedOperator":
         """Another operator, on flat vectors, which leaves its hints where this one does."""
         return CheckedOperator(operator, memory=self._memory)
+
+    def within(self, box: Array | None) -> Self:
+        """This operator, but with a numerical resolvent that stays between two rows of bounds."""
+        bounded = copy.copy(self)
+        bounded._box = box
+        return bounded
 
     def knowing(self, x: Array, value: Array) -> Self:
         """This operator, but without a second call for the very array x, whose value is known."""
@@ -139,9 +146,7 @@ class CheckedOperator:
             )
         if self.has("resolvent"):
             return self._vector("resolvent", self.operator.resolvent, v, step)
-        from fedroot.problems._numerical import resolve
-
-        return resolve(self if self.has("jacobian") else self.__call__, v, step, start)
+        return resolve(self if self.has("jacobian") else self.__call__, v, step, start, self._box)
 
     def jacobian(self, x: Array) -> Array:
         """The operator's own, or else one from differences, which takes about 2·len(x) calls."""

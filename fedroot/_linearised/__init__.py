@@ -6,6 +6,6 @@ from fedroot._linearised.differences import jacobian as jacobian_by_differences
 from fedroot._linearised.inclusion import AffineInclusion, Root
 from fedroot._linearised.matrices import packed_size
 from fedroot._linearised.metric import Metric, Reach
-from fedroot._linearised.resolvent import coupled_coordinates
+from fedroot._linearised.resolvent import bounding_box, coupled_coordinates
 from fedroot._linearised.search import crossing
 from fedroot._linearised.secants import Frame, curvature, first_curvature

@@ -8,6 +8,8 @@ from fedroot._types import Array, Indexes, Resolvent
 
 # Steps are rounded to powers of this, and each distinct step costs a call.
 _STEP_RATIO = 64.0
+# A coupled coordinate's bounds cost four calls.
+_MOST_PROBED = 2000
 
 
 def coupled_coordinates(resolvent: Resolvent, dimension: int) -> Indexes:
@@ -26,6 +28,24 @@ def coupled_coordinates(resolvent: Resolvent, dimension: int) -> Indexes:
                 side = (indexes >> bit) % 2 == 0
                 coupled |= resolvent(np.where(side, u, v), step) != np.where(side, at_u, at_v)
     return np.flatnonzero(coupled)
+
+
+def bounding_box(resolvent: Resolvent, dimension: int) -> Array:
+    """Lower and upper bounds on T's domain, found by projecting points from far away.
+
+    A bound counts if two distances give the same one. Many coupled coordinates get none.
+    """
+    coupled = coupled_coordinates(resolvent, dimension)
+
+    def extremes(far: float) -> Array:
+        found = resolvent(np.full(dimension, far), 1e-30).copy()
+        found[coupled] = far
+        for index in coupled if coupled.size <= _MOST_PROBED else ():
+            found[index] = resolvent(far * (np.arange(dimension) == index), 1e-30)[index]
+        return found
+
+    sides = [(sign, extremes(sign * 1e13), extremes(sign * 1e15)) for sign in (-1.0, 1.0)]
+    return np.array([np.where(near == far, far, sign * np.inf) for sign, near, far in sides])
 
 
 class ScaledResolvent:

@@ -1,4 +1,4 @@
-"""The resolvent of any continuous operator, gradient or not, from its values alone."""
+"""The resolvent of any operator, gradient or not, from its values alone."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -7,23 +7,30 @@ import numpy as np
 
 from fedroot._errors import NotFiniteError, OperatorError
 from fedroot._types import Array, Operator
+from fedroot.problems._jumps import resolve_across_jumps
 
 _LARGEST_JACOBIAN = 2000
 # Up to this dimension, differences give the whole Jacobian for about the cost of GMRES.
 _LARGEST_DIFFERENCED = 12
 
 
-def resolve(G: Operator, v: Array, step: float, start: Array | None = None) -> Array:
+def resolve(
+    G: Operator, v: Array, step: float, start: Array | None = None, box: Array | None = None
+) -> Array:
     """The x with x + step·G(x) = v, as accurate as G's values allow.
 
     Newton's method uses `G.jacobian` if there is one, and otherwise differences of G inside GMRES.
     If it stalls, the answer is followed from step 0, where it is known, up to `step`. G may be NaN
-    outside its domain, as a logarithm is, provided that the answer lies inside.
+    outside its domain, as a logarithm is, provided that the answer lies inside. If G is
+    monotone, it may also jump.
+
+    `box` holds lower and upper bounds. G is then called only between them, and the answer is that
+    for G plus their normal cone: the projection Pu of the u with u + step·G(Pu) = v.
     """
     v = np.asarray(v, dtype=float)
     if step == 0 or not np.isfinite(v).all():
         return v.copy()
-    equation, target = _Equation(G, v.shape), v.ravel()
+    equation, target = _Equation(G, v.shape, box), v.ravel()
     x = target if start is None else np.asarray(start, dtype=float).ravel()
     with np.errstate(all="ignore"):
         first = next((y for y in _starts(x, target) if np.isfinite(equation.value(y)).all()), None)
@@ -32,10 +39,10 @@ def resolve(G: Operator, v: Array, step: float, start: Array | None = None) -> A
         if equation.failures:
             raise equation.failures[0]
         raise OperatorError(
-            f"Found no x with x + {step:g}·G(x) = v: G may be discontinuous or not monotone. "
+            f"Found no x with x + {step:g}·G(x) = v: G may not be monotone. "
             "Give it a resolvent(v, step) method, lower the step, or use FedOG."
         )
-    return answer.reshape(v.shape).copy()
+    return equation.inside(answer).reshape(v.shape).copy()
 
 
 def _starts(guess: Array, v: Array) -> Iterator[Array]:
@@ -50,6 +57,9 @@ def _solve(equation: "_Equation", v: Array, step: float, start: Array) -> Array 
     x, done = equation.newton(v, step, start)
     if done:
         return x
+    jumps = _jumps(equation, v, step, x)
+    if jumps and (answer := resolve_across_jumps(equation.value, v, step, x)) is not None:
+        return answer
     # The differences may have been too coarse for tiny units, or too fine for an operator that
     # works in single precision inside.
     if 0 < (size := float(np.linalg.norm(x))) < 1e-3:
@@ -69,7 +79,25 @@ def _solve(equation: "_Equation", v: Array, step: float, start: Array) -> Array 
         x, reached, stride = (answer, t, 4 * stride) if done else (x, reached, (t - reached) / 8)
         if stride <= 1e-4 * reached:
             break
-    return None
+    return resolve_across_jumps(equation.value, v, step, start)
+
+
+def _jumps(equation: "_Equation", v: Array, step: float, x: Array) -> bool:
+    """Whether the residual turns at a jump of G, on the way that it points from x."""
+    direction = v - x - step * equation.value(x)
+
+    def slope(t: float) -> float:
+        y = x + t * direction
+        return float(direction @ (y + step * equation.value(y) - v))
+
+    low, high, start = 0.0, 1.0, slope(0.0)
+    # An operator that works in single precision inside has jumps too, but tiny ones.
+    if not np.linalg.norm(direction) > 1e-4 * (np.linalg.norm(x) + np.linalg.norm(v)):
+        return False
+    for _ in range(45):
+        middle = (low + high) / 2
+        low, high = (middle, high) if slope(middle) < 0 else (low, middle)
+    return slope(high) - slope(low) > -1e-2 * start
 
 
 @dataclass
@@ -78,16 +106,20 @@ class _Equation:
 
     G: Operator
     shape: tuple[int, ...]
+    box: Array | None
     # The relative error of G's values, and the length over which G is taken to vary near zero.
     epsilon: float = float(np.finfo(float).eps)
     unit: float = 1.0
     # The first time that G was not finite, if it was. Copies of the equation share the list.
     failures: list[NotFiniteError] = field(default_factory=list)
 
+    def inside(self, x: Array) -> Array:
+        return x if self.box is None else np.minimum(np.maximum(x, self.box[0]), self.box[1])
+
     def value(self, x: Array) -> Array:
         """G(x), or NaN outside its domain, from where Newton's method backtracks."""
         try:
-            value = np.asarray(self.G(x.reshape(self.shape).copy()))
+            value = np.asarray(self.G(self.inside(x).reshape(self.shape).copy()))
             if value.shape != self.shape:
                 raise OperatorError(f"The operator returned shape {value.shape}, not {self.shape}.")
             if not np.isfinite(value).all():
@@ -112,10 +144,11 @@ class _Equation:
     def _direction(self, x: Array, value: Array, step: float, residual: Array) -> Array:
         along, size = self._derivative(x, value), x.size
         if hasattr(self.G, "jacobian") and size <= _LARGEST_JACOBIAN:
-            jacobian = self.G.jacobian(x.reshape(self.shape).copy())
+            jacobian = self.G.jacobian(self.inside(x).reshape(self.shape).copy())
             jacobian = jacobian.toarray() if hasattr(jacobian, "toarray") else np.asarray(jacobian)
             if jacobian.size != size**2:
                 raise OperatorError(f"The Jacobian has shape {jacobian.shape}, not {(size, size)}.")
+            jacobian = jacobian.reshape(size, size) * (self.inside(x) == x)
         elif size <= _LARGEST_DIFFERENCED:
             jacobian = np.column_stack([along(u) for u in np.eye(size)])
         else:
@@ -126,7 +159,7 @@ class _Equation:
             accuracy = max(1e-4, 10 * np.sqrt(self.epsilon))
             return gmres(system, -residual, rtol=accuracy, restart=restart, maxiter=2)[0]
         try:
-            return np.linalg.solve(np.eye(size) + step * jacobian.reshape(size, size), -residual)
+            return np.linalg.solve(np.eye(size) + step * jacobian, -residual)
         except np.linalg.LinAlgError:
             return -residual
 

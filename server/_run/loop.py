@@ -11,12 +11,15 @@ import numpy as np
 
 from fedroot._errors import ClientsGoneError, DivergedError
 from fedroot._types import Array, Payload
+from fedroot.server._run.confirmation import Confirmation
 from fedroot.server._run.scoring import Scorer, Scores
 from fedroot.server._run.stopping import Stopping, remedy
 from fedroot.strategies import Driver
 
 Row = dict[str, Any]
 _COUNTERS = ("round", "bytes_up", "bytes_down", "seconds", "replies")
+# Without a tolerance, a run that ends below the first is checked to within the second.
+_LOOKS_EXACT, _ROUGHLY = 1e-6, 1e-4
 # The names that a run and its report use, and that `evaluate` therefore may not.
 OWN_COLUMNS = ("residual", "objective", *_COUNTERS, "bytes", "evaluation_bytes", "strategy", "seed")
 EXACT = "The answer is exact to rounding."
@@ -71,7 +74,7 @@ class Run:
         score_every: int = 1,
         observers: Sequence[Observer] = (),
     ) -> None:
-        self.driver = driver
+        self.driver, self._confirmation = driver, Confirmation(driver)
         self.history: list[Row] = []
         self.evaluators: list[Evaluator] = []
         self.observers = list(observers)
@@ -147,7 +150,7 @@ class Run:
             return status, ""
         last = self.history[-1]
         if status == "finished":
-            return status, self._stopping.shortfall(self.driver, last, self._tol)
+            return status, self._stopping.shortfall(self.driver, last, self._tol) or self._doubt()
         if math.isnan(last["residual"]):
             last.update(self._score(self.x) | self._evaluate(self.x))
             self._fill_columns()
@@ -268,5 +271,13 @@ class Run:
     def _converged(self) -> bool:
         if self._until_exact:
             cycle = math.ceil(self.driver.federation.n / self.driver.sampler.size)
-            return self._stopping.exact(self.history, cycle)
-        return self._tol is not None and self._stopping.reached(self.history[-1], self._tol)
+            reached = self._stopping.exact(self.history, cycle)
+        else:
+            reached = self._tol is not None and self._stopping.reached(self.history[-1], self._tol)
+        return reached and not self._confirmation.doubt(self.x, self._tol or 0.0)
+
+    def _doubt(self) -> str:
+        """A warning if the last residual looks like an answer's, and is not."""
+        residual = self.history[-1]["residual"]
+        looks_right = residual <= (self._tol or _LOOKS_EXACT)
+        return self._confirmation.doubt(self.x, self._tol or _ROUGHLY) if looks_right else ""

@@ -6,7 +6,9 @@ from fedroot.strategies._adaptation.fallback import Fallback, Pace, Successor
 from fedroot.strategies._adaptation.metric import (
     MetricChoice,
     MetricOption,
+    centred,
     in_metric,
+    metric_of,
     shared_metric,
 )
 from fedroot.strategies._adaptation.presets import check_preset

@@ -61,6 +61,18 @@ def in_metric(begin: Begin, x0: Array, federation: Federation) -> Rule:
     return InMetric(rule=begin(metric.to_z(x0), _seen_in(metric, federation)), metric=metric)
 
 
+def centred(begin: Begin, x0: Array, federation: Federation) -> Rule:
+    """The same without the scales, for a rule that does not depend on units.
+
+    With them, each call of T's resolvent would take one call for each scale.
+    """
+    if not (federation.traits.outputs and federation.traits.bias):
+        return begin(x0, federation)
+    metric = shared_metric(federation)
+    metric = Metric(metric.means, np.ones_like(metric.scales))
+    return Centred(rule=begin(metric.to_z(x0), _seen_in(metric, federation)), metric=metric)
+
+
 def shared_metric(federation: Federation) -> Metric:
     """The metric from the pooled moments of the columns, fitted to T."""
     traits, dimension = federation.traits, federation.dimension
@@ -77,6 +89,15 @@ def shared_metric(federation: Federation) -> Metric:
         offsets = _offsets(total, centres)
     metric = Metric(about + offsets, _scales(total, offsets, about + offsets, traits.bias))
     return metric if reach is None else metric.fitted_to(reach)
+
+
+def metric_of(rule: Rule, federation: Federation) -> Metric:
+    """The metric in which a rule works, or else the one in which it could."""
+    while isinstance(rule, Wrapper):
+        if type(rule) is InMetric:
+            return rule.metric
+        rule = rule.rule
+    return shared_metric(federation)
 
 
 def _offsets(total: Moments, centres: bool) -> Array:
@@ -126,6 +147,12 @@ class InMetric(Wrapper):
 
     def parameters(self) -> dict[str, Any]:
         return self.rule.parameters() | {"metric": True}
+
+
+@stored("centred", "rule metric")
+class Centred(InMetric):
+    def parameters(self) -> dict[str, Any]:
+        return self.rule.parameters()
 
 
 def _seen_in(metric: Metric, federation: Federation) -> Federation:

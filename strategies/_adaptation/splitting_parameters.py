@@ -7,6 +7,7 @@ import numpy as np
 from fedroot import _checks
 from fedroot._types import Array
 from fedroot._wire import MeasureSecant, Secant
+from fedroot.strategies._adaptation.domain import within_domain
 from fedroot.strategies._adaptation.epochs import MEMORY, Epochs
 from fedroot.strategies._adaptation.momentum import LARGEST_R, Momentum
 from fedroot.strategies._adaptation.presets import check_preset
@@ -54,7 +55,7 @@ class SplittingParameters:
         epochs = Epochs(offset=np.zeros_like(x0), cycle=cycle, memory=_memory(federation))
         epochs.schedule(delivered=1.0)
         adapts = given["beta"] is None and given["omega"] is None
-        return Restarts(
+        restarts = Restarts(
             rule=rule,
             epochs=epochs,
             beta_adapts=adapts,
@@ -62,6 +63,7 @@ class SplittingParameters:
             near_root=near_root,
             momentum=Momentum() if traits.symmetric and given.get("r", 0) is None else None,
         )
+        return within_domain(restarts, federation)
 
     def _first_beta(self, total: Secant, federation: Federation) -> float:
         run, rise = total.run / federation.n, total.rise / federation.n

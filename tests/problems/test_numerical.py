@@ -74,7 +74,6 @@ def test_an_operator_may_write_to_its_argument():
 @pytest.mark.parametrize(
     ("G", "message"),
     [
-        (np.sign, "discontinuous"),
         (lambda x: -x, "not monotone"),
         (lambda x: x * np.nan, "NaN"),
         (lambda x: np.zeros(3), "shape"),

@@ -1,6 +1,7 @@
 """What `Auto` picks, and that its defaults solve data sets of all kinds."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ class Spiral:
     monotone = False
 
     def __call__(self, x):
-        return np.array([[-0.05, 1.0], [-1.0, -0.05]]) @ x
+        return (x.reshape(-1, 2) @ [[-0.05, -1.0], [1.0, -0.05]]).ravel()
 
 
 class Network:
@@ -39,10 +40,12 @@ class Network:
     ("operator", "dimension", "chosen", "why"),
     [
         (Affine(np.eye(2), 1.0), 2, "newton", "have Jacobians"),
-        (SVM([[1.0], [-1.0]], [1, 0]), 2, "acfeddr", "set-valued"),
-        (lambda x: x - 3, 2, "acfeddr", "no Jacobians"),
+        (SVM([[1.0], [-1.0]], [1, 0]), 2, "newton", "a barrier"),
+        (SimpleNamespace(resolvent=lambda v, step: v / 2), 2, "acfeddr", "set-valued"),
+        (lambda x: x - 3, 2, "newton", "differences"),
+        (lambda x: x - 3, 201, "acfeddr", "no Jacobians"),
         (Network(), 2, "scaffold", "may not be convex"),
-        (Spiral(), 2, "fedog", "not monotone"),
+        (Spiral(), 202, "fedog", "not monotone"),
         (Logistic(np.eye(2, 2000), [0, 1]), 2001, "acfeddr", "2,001 unknowns"),
     ],
 )
@@ -52,7 +55,7 @@ def test_it_picks_by_what_the_operators_offer_and_says_why(operator, dimension, 
     assert why in result.reason and "\n" not in result.reason
 
 
-@pytest.mark.parametrize("shape", [(1,), (2, 3)])
+@pytest.mark.parametrize("shape", [(201,), (2, 101)])
 def test_one_client_that_is_not_monotone_is_noticed(shape):
     operators = [lambda x, a=a: a * x - 1 for a in (-1, 2, 5.0)]
     result = solve(operators, np.zeros(shape), rounds=500, tol=1e-8, engine="local")
@@ -71,7 +74,10 @@ def test_one_client_that_is_not_monotone_is_noticed(shape):
     ids=["rotation", "in single precision", "flat", "constant"],
 )
 def test_a_barely_monotone_callable_is_not_mistaken(operator):
-    assert solve([operator] * 2, np.ones(2), rounds=0, engine="local").strategy == "acfeddr"
+    def wide(x):
+        return np.concatenate([operator(pair) for pair in x.reshape(-1, 2)])
+
+    assert solve([wide] * 2, np.ones(202), rounds=0, engine="local").strategy == "acfeddr"
 
 
 def test_too_many_jacobians_rule_out_newton():

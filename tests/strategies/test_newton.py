@@ -1,5 +1,7 @@
 """FedNewton against its definition, independent solvers, and operators that mislead it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import linprog, root
@@ -8,7 +10,7 @@ from sklearn.linear_model import ElasticNet
 from sklearn.preprocessing import scale
 
 from fedroot import InputError, solve
-from fedroot.problems import SVM, Affine, QuadraticGame, RobustLogistic
+from fedroot.problems import Affine, QuadraticGame, RobustLogistic
 from fedroot.resolvents import L1, Box, Product, Simplex
 from fedroot.strategies import FedNewton
 from tests.games import Linear, game, pooled_root, shrink
@@ -225,8 +227,7 @@ def test_a_problem_without_a_root_is_reported():
 @pytest.mark.parametrize(
     ("operator", "dimension", "message"),
     [
-        (np.sin, 2, "needs a jacobian"),
-        (SVM([[1.0]], [1]), 2, "set-valued"),
+        (SimpleNamespace(resolvent=lambda v, step: v), 2, "set-valued"),
         (Smooth(np.sin, np.diag), 20_000, "at most 10,000"),
     ],
 )

@@ -20,6 +20,8 @@ from fedroot._wire.messages.douglas_rachford import (
     AcFedDRSetup,
     AcFedDRShare,
     AcFedDRStep,
+    BoxSetup,
+    BoxStep,
     EpochSetup,
     EpochStep,
     FedDRChange,

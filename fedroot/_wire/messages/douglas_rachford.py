@@ -110,3 +110,11 @@ class TallyGap(Wrapping[GapChange]):
 
     def shapes(self, dimension: int) -> dict[str, tuple[int, ...]]:
         return {"gaps": (2,)}
+
+
+class BoxSetup(Wrapping[WrappedReply]):
+    box: Array  # Lower and upper bounds on T's domain. The client keeps them.
+
+
+class BoxStep(Wrapping[WrappedReply]):
+    pass
