@@ -30,7 +30,7 @@ _FIRST_REACH = 1e4
 # Where clients look between the origin and a start, as shares of the way.
 _SHARES = np.array([0.0, 2.0**-16, 2.0**-12, 2.0**-8, 2.0**-6, 2.0**-4, 0.125, 0.25, 0.5, 1.0])
 # And where they look along the first step. It is cut short if G turns within this share of it.
-_STEP_SHARES = np.append(0.0, 2.0 ** np.arange(-40, 1))
+_STEP_SHARES = 2.0 ** np.arange(-50, 1)
 _FAR_TOO_LONG = 0.125
 
 FIELDS = (
@@ -175,18 +175,25 @@ class TrustRegion:
         """
         if not (step := self.x - self.start).any():
             return
-        total = federation.total(ProbeSegment(x=self.x, origin=self.start, shares=_STEP_SHARES))
-        unit, slopes = step / np.abs(step).max(), total.slopes / federation.n
-        rises = np.where(total.failed > 0, np.inf, slopes - slopes[0])
+        unit = step / np.abs(step).max()
+
+        def rises(shares: Array) -> tuple[float, Array]:
+            probe = ProbeSegment(x=self.x, origin=self.start, shares=np.append(0.0, shares))
+            total = federation.total(probe)
+            slopes = np.where(total.failed > 0, np.inf, total.slopes / federation.n)
+            with np.errstate(invalid="ignore"):
+                return float(slopes[0]), slopes[1:] - slopes[0]
+
+        slope, (early, whole) = rises(np.array([_FAR_TOO_LONG, 1.0]))
         # The rise that would balance the forces at the start. In a game it may be nothing.
-        balance = abs(slopes[0] + unit @ self.multiplier)
+        balance = abs(slope + unit @ self.multiplier) + 1e-9 * abs(slope)
         if not problem.symmetric:
             balance += np.abs(unit) @ np.abs(problem.H @ step)
-        turned = np.flatnonzero(rises > balance + 1e-9 * np.abs(slopes[0]))
-        if not turned.size or (_STEP_SHARES[turned[0]] > _FAR_TOO_LONG and rises[-1] < np.inf):
+        if not (early > balance or whole == np.inf):
             return
-        turn = int(turned[0])
-        self.blind = bool(rises[-1] < rises[turn] / _STEP_SHARES[turn])
+        found = rises(_STEP_SHARES)[1]
+        turn = int(np.argmax(found > balance))
+        self.blind = bool(whole < found[turn] / _STEP_SHARES[turn])
         self.x = self.start + _STEP_SHARES[max(turn - 1, 0)] * step
         self.wary = self.unfit = federation.n
         if self.needs_stiffness(problem.symmetric):

@@ -39,7 +39,7 @@ def resolve(
         if equation.failures:
             raise equation.failures[0]
         raise OperatorError(
-            f"Found no x with x + {step:g}·G(x) = v: G may not be monotone. "
+            f"Found no x with x + {step:g}·G(x) = v: G is probably not monotone. "
             "Give it a resolvent(v, step) method, lower the step, or use FedOG."
         )
     return equation.inside(answer).reshape(v.shape).copy()
