@@ -14,6 +14,7 @@ from fedroot.strategies.base import Options, Strategy
 from fedroot.strategies.baselines import Scaffold
 from fedroot.strategies.fedog import FedOG
 from fedroot.strategies.newton import FedNewton, NewtonFallback
+from fedroot.strategies.quasi_newton import FedQuasiNewton
 
 # Beyond these, FedNewton's rounds take seconds, or a simulation's client states several GB.
 _MOST_UNKNOWNS = 2_000
@@ -42,6 +43,8 @@ def choose(traits: Traits, dimension: int) -> tuple[type[Strategy], str]:
         return FedNewton, f"{few}, so differences can stand in for Jacobians"
     if traits.set_valued:
         return AcFedDR, obstacle
+    if traits.symmetric and traits.objective and traits.monotone:
+        return FedQuasiNewton, f"{obstacle}, and the loss is convex"
     if network:
         return Scaffold, f"{obstacle}, and the loss has minibatches and may not be convex"
     if traits.nonmonotone:
@@ -75,9 +78,12 @@ def _turns_back(x: Array, federation: Federation) -> bool:
 class Auto(Strategy):
     """The strategy that fits the operators, with its own defaults.
 
-    That is FedNewton where there are Jacobians and at most 2,000 unknowns. Otherwise it is
-    Scaffold for a network's loss, FedOG if an operator says that it is not monotone or shows
-    that near x0, and AcFedDR for all else.
+    That is FedNewton for up to 2,000 unknowns, or 200 if the operators have no Jacobians. Beyond
+    that it is FedQuasiNewton for a smooth convex loss, Scaffold for a network's loss, FedOG if an
+    operator says that it is not monotone or shows that near x0, and AcFedDR for all else.
+
+    If progress stalls, another method goes on from the best point so far. The result's `reason`
+    tells of both.
 
     >>> strategy = Auto(fraction_train=0.5)
     """

@@ -46,7 +46,7 @@ class Network:
         (lambda x: x - 3, 201, "acfeddr", "no Jacobians"),
         (Network(), 2, "scaffold", "may not be convex"),
         (Spiral(), 202, "fedog", "not monotone"),
-        (Logistic(np.eye(2, 2000), [0, 1]), 2001, "acfeddr", "2,001 unknowns"),
+        (Logistic(np.eye(2, 2000), [0, 1]), 2001, "quasi-newton", "2,001 unknowns"),
     ],
 )
 def test_it_picks_by_what_the_operators_offer_and_says_why(operator, dimension, chosen, why):
