@@ -9,6 +9,8 @@ import signal
 import subprocess
 import sys
 
+import psutil
+
 from fedroot.server._deploy.hosting import folders
 from fedroot.server._deploy.hosting.address import free_port
 from fedroot.server._deploy.hosting.processes import Child
@@ -125,6 +127,16 @@ class Deployment:
             [self.server] if host == SERVER else [self.folders[host], "--data", self.files[host]]
         )
         return self.spawn(host, host, *FEDROOT, "deploy", "start", *folder)
+
+    def kill(self, site):
+        """End all of a site's processes at once, with no chance to take leave."""
+        top = psutil.Process(self.started[site].process.pid)
+        everyone = [top, *top.children(recursive=True)]
+        for number in (signal.SIGSTOP, signal.SIGKILL):
+            for process in everyone:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.send_signal(number)
+        self.started[site].process.wait()
 
     def stop_all(self):
         for child in self.started.values():

@@ -10,7 +10,8 @@ from scipy.sparse import issparse
 from fedroot import InputError
 from fedroot.data import DataSpec, agree, load, read_site, summarise
 from fedroot.server._deploy.hosting.rehearsal import site_files
-from tests.deploy.helpers import FEDROOT, WAIT, fedroot, record, solution, write_sites
+from tests.command import fedroot as here
+from tests.deploy.helpers import FEDROOT, WAIT, record, solution, write_sites
 
 ROWS = '"A/B";"a;b";1,5;1\nC;c;2,25;0\n"A/B";c;;0\nC;"a;b";4,0;1\n;c;5,0;1\n'
 TABLE = "site;note;x;y\n" + 2 * ROWS
@@ -113,5 +114,6 @@ def test_a_rehearsal_runs_resumes_and_leaves_nothing(tmp_path):
         assert str(scratch) not in subprocess.check_output(["ps", "axeww"], text=True)
     assert record(out)["status"] == "converged"
     assert record(out)["last"]["round"] > 2
-    fedroot("run", *options, "--tol", 1e-12, "--engine", "local", "--out", tmp_path / "local")
+    local = ["--tol", 1e-12, "--engine", "local", "--out", tmp_path / "local"]
+    assert here("run", *options, *local) == 0
     np.testing.assert_allclose(solution(out), solution(tmp_path / "local"), rtol=0, atol=1e-9)
