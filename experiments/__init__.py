@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from fedroot.experiments._figures import Curve, figure, reproduce
     from fedroot.experiments._report import (
         held_out_table,
-        inequalities,
         model_table,
         read_study,
+        remarks,
         report_folder,
         results_table,
         scoring_cost,

@@ -119,6 +119,11 @@ class Strategy(FlowerRounds):
         To choose parameters, it may put a `Query` to all clients with `federation.total`.
         """
 
+    @property
+    def _label(self) -> str:
+        """What messages and reports call it: its class, or the class that it stands in for."""
+        return self.name if "name" in vars(self) else type(self).__name__
+
     def _examine(self, x0: Array, federation: Federation) -> Traits:
         """The traits, with anything added that `_select` has to ask the clients for."""
         return federation.traits

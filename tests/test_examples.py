@@ -61,6 +61,20 @@ def check_own_strategy(names):
     assert 0 in [row["replies"] for row in names["result"].history]
 
 
+def check_paper_experiment(names):
+    results, table = names["comparison"].results, names["comparison"].table
+    assert [len(runs) for runs in results.values()] == [3] * 4
+    assert table["residual"].idxmin() == "acfeddr" and table["accuracy"].min() > 0.9
+
+
+def check_tensorboard_log(names):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    logged = [e.value for e in EventAccumulator("runs/board").Reload().Scalars("error/fedavg")]
+    rows = names["both"].results["fedavg"][0].history
+    assert_allclose(logged, [row["error"] for row in rows], rtol=1e-6)
+
+
 def check_network(names):
     assert names["name"] == "digits" and min(names["accuracies"].values()) > 0.8
 
@@ -70,6 +84,8 @@ def test_example(path, tmp_path, monkeypatch, capsys):
     arguments = []
     if path.stem == "flower_datasets":
         pytest.importorskip("flwr_datasets")
+    if path.stem == "tensorboard_log":
+        pytest.importorskip("torch.utils.tensorboard")
     if path.stem == "network":
         pytest.importorskip("torch")
         arguments = ["--rounds", "25", "--even", "--strategies", "fedavg"]

@@ -8,8 +8,8 @@ from fedroot.experiments._report import (
     Study,
     draw_all,
     finals,
-    inequalities,
     median,
+    remarks,
     render,
     result_columns,
     results_table,
@@ -80,5 +80,5 @@ class Comparison:
     def __repr__(self) -> str:
         study = self._study
         troubles = (trouble(study, each, run) for each in study.series for run in each.runs)
-        lines = (results_table(study), *troubles, *inequalities(study))
+        lines = (results_table(study), *troubles, *remarks(study))
         return "\n".join(filter(None, lines))

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from fedroot._errors import InputError
 from fedroot.server import OwnOptions, RunOptions, given_arguments, with_options
-from fedroot.strategies import Auto, Strategy
+from fedroot.strategies import Auto, FlowerStrategy, Strategy
 
 _Options = TypeVar("_Options", RunOptions, OwnOptions)
 
@@ -20,19 +20,19 @@ def on_same_cohorts(
     strategies: Mapping[str, Strategy], chosen: Mapping[str, Any]
 ) -> dict[str, Strategy]:
     """The strategies, each with the `chosen` cohort options and with those that any was given."""
-    common = Auto(**chosen).options
-    shared = {option: common[option] for option in COHORT_OPTIONS}  # type: ignore[literal-required]
+    usual: Mapping[str, Any] = Auto().options
+    checked: Mapping[str, Any] = Auto(**chosen).options
+    shared = {}
     for option in COHORT_OPTIONS:
-        values = {name: s.options[option] for name, s in strategies.items()}  # type: ignore[literal-required]
-        given = {
-            name: value
-            for name, value in values.items()
-            if option in given_arguments(strategies[name])
+        values = {name: dict(each.options)[option] for name, each in strategies.items()}
+        given = {"compare": checked[option]} if option in chosen else {}
+        given |= {
+            n: v for n, v in values.items() if _was_given(strategies[n], option, usual[option])
         }
-        if option in chosen:
-            given = {"compare": shared[option]} | given
-        (first, shared[option]), *others = (given or values).items()
-        for name, value in others if given else ():
+        # Flower's default of all clients may have been typed, so it goes before our own default.
+        unusual = {name: value for name, value in values.items() if value != usual[option]}
+        first, shared[option] = next(iter((given or unusual or values).items()))
+        for name, value in given.items():
             if value != shared[option]:
                 raise InputError(
                     f"{option} is {shared[option]!r} for {first} and {value!r} for {name}, so the "
@@ -40,6 +40,19 @@ def on_same_cohorts(
                     "same_cohorts=False to let each keep its own."
                 )
     return {name: with_options(strategy, **shared) for name, strategy in strategies.items()}
+
+
+def _was_given(strategy: Strategy, option: str, usual: Any) -> bool:
+    flowers = isinstance(strategy, FlowerStrategy) and option == "fraction_train"
+    defaults = (1.0,) if flowers else (usual,)
+    return option in given_arguments(strategy) or dict(strategy.options)[option] not in defaults
+
+
+def other_cohorts(strategies: Mapping[str, Strategy], clients: int) -> list[str]:
+    """The strategies that draw other cohorts than the first one, in spite of the same options."""
+    samplers = {name: each._sampler(clients) for name, each in strategies.items()}
+    drawn = {name: [each.cohort(k) for k in (1, 2, 3)] for name, each in samplers.items()}
+    return [name for name, cohorts in drawn.items() if cohorts != next(iter(drawn.values()))]
 
 
 def in_one_metric(options: Mapping[str, _Options]) -> dict[str, _Options]:
@@ -50,17 +63,16 @@ def in_one_metric(options: Mapping[str, _Options]) -> dict[str, _Options]:
     """
     strategies = {name: each.make_strategy(None) for name, each in options.items()}
     takers = [name for name, s in strategies.items() if "metric" in s._parameter_names()]
-    wanted = {
-        name: strategies[name]._metric._wanted
-        for name in takers
-        if hasattr(strategies[name], "_metric")
-    }  # type: ignore[attr-defined]
+    choices = {name: getattr(strategies[name], "_metric", None) for name in takers}
+    wanted = {name: choice._wanted for name, choice in choices.items() if choice}
     free = [name for name in wanted if options[name].parameters.get("metric") is None]
     chosen = {wanted[name] for name in wanted if name not in free}
     if len(chosen) > 1:  # The metric itself is what is being compared.
         return dict(options)
     able = all(
-        not _STEPS & options[name].parameters.keys() if name in wanted else s.name in _OWN_METRIC
+        not (_STEPS & options[name].parameters.keys() or getattr(s, "_lr", None))
+        if name in wanted
+        else s.name in _OWN_METRIC
         for name, s in strategies.items()
     )
     use = chosen.pop() if chosen else able and any(wanted.values())

@@ -14,7 +14,12 @@ from fedroot import _checks, server
 from fedroot._errors import InputError
 from fedroot._types import Operator
 from fedroot.experiments._compare.comparison import Comparison
-from fedroot.experiments._compare.fairness import COHORT_OPTIONS, in_one_metric, on_same_cohorts
+from fedroot.experiments._compare.fairness import (
+    COHORT_OPTIONS,
+    in_one_metric,
+    on_same_cohorts,
+    other_cohorts,
+)
 from fedroot.experiments._compare.job import ComparisonJob, repeated_seeds
 from fedroot.experiments._report import compared_runs, write_report
 from fedroot.experiments._tuning import TRIALS, free_axes
@@ -71,6 +76,12 @@ def compare(
     cohorts = {option: options.pop(option) for option in COHORT_OPTIONS if option in options}
     if _checks.flag("same_cohorts", same_cohorts):
         named = on_same_cohorts(named, cohorts)
+        if others := other_cohorts(named, len(task.operators)):
+            warnings.warn(
+                f"{others[0]} and {next(iter(named))} do not meet the same cohorts. One of them "
+                "draws its own, or asks for more clients, as Flower's min_train_nodes does.",
+                stacklevel=2,
+            )
     elif extra := sorted(cohorts.keys() - {"seed"}):
         raise InputError(f"With same_cohorts=False, give {extra[0]} to each strategy.")
     first = _checks.whole("seed", cohorts.get("seed", _first_seed(named)), least=0)

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     )
     from fedroot.experiments._report.summary import (
         finals,
-        inequalities,
         median,
+        remarks,
         result_columns,
         scoring_cost,
         trouble,

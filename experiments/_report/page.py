@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from fedroot._algorithms import ALGORITHMS
+from fedroot._algorithms import STRATEGY_NAMES
 from fedroot.data import counted, listing
 from fedroot.experiments._report import model, summary
 from fedroot.experiments._report.plots import Plot, colour
@@ -93,7 +93,7 @@ def _remarks(study: Study) -> list[tuple[bool, str]]:
         remarks += [
             (True, text) for run in series.runs if (text := summary.trouble(study, series, run))
         ]
-    remarks += [(False, text) for text in summary.inequalities(study)]
+    remarks += [(False, text) for text in summary.remarks(study)]
     if cost := summary.scoring_cost(study):
         remarks.append((False, cost))
     if gone := study.record.get("deployment", {}).get("left_out"):
@@ -101,13 +101,13 @@ def _remarks(study: Study) -> list[tuple[bool, str]]:
     if plan := study.plan:
         seeds = {series.name: {run.seed for run in series.runs} for series in study.series}
         for name in plan["strategies"]:
-            label = ALGORITHMS.get(name, name)
+            label = STRATEGY_NAMES.get(name, name)
             if name not in seeds:
                 remarks.append((True, f"{label} was not run."))
             elif missing := len(set(plan["seeds"]) - seeds[name]):
                 remarks.append((True, f"{label} was not run on {counted(missing, 'seed')}."))
         remarks += [
-            (False, f"{ALGORITHMS.get(name, name)} was left out. {why}")
+            (False, f"{STRATEGY_NAMES.get(name, name)} was left out. {why}")
             for name, why in plan["left_out"].items()
         ]
     return remarks

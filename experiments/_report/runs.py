@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._algorithms import ALGORITHMS
+from fedroot._algorithms import STRATEGY_NAMES
 from fedroot._errors import InputError
 from fedroot._models import METRICS
 from fedroot._types import Array
@@ -85,8 +85,8 @@ class Series:
 
     @property
     def label(self) -> str:
-        own, chosen = (ALGORITHMS.get(name, name) for name in (self.name, self.algorithm))
-        if self.algorithm not in ALGORITHMS:
+        own, chosen = (STRATEGY_NAMES.get(name, name) for name in (self.name, self.algorithm))
+        if self.algorithm not in STRATEGY_NAMES:
             chosen = self.runs[0].record.get("label", chosen)
         if own.lower() == chosen.lower():
             return chosen
@@ -130,7 +130,7 @@ class Study:
         columns = dict.fromkeys(
             name for run in self.runs for row in run.history[:1] for name in row
         )
-        known = (*OWN_COLUMNS, *self._metrics)
+        known = (*OWN_COLUMNS, *self._metrics, *["delta"] * ("epsilon" in columns))
         return [name for name in columns if name not in known and self.has(name)]
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._algorithms import ALGORITHMS
+from fedroot._algorithms import STRATEGY_NAMES
 from fedroot._models import METRICS
 from fedroot.data import counted
 from fedroot.experiments._report.runs import Series, StoredRun, Study
@@ -176,7 +176,7 @@ def trouble(study: Study, series: Series, run: StoredRun) -> str:
         return ""
     message, repeated = run.record.get("message") or "", len(series.runs) > 1
     if run.diverged:
-        named = series.name in ALGORITHMS or not study.plan
+        named = series.name in STRATEGY_NAMES or not study.plan
         message = message if named else f"{series.name}: {message}"
         return f"Seed {run.seed}: {message}" if repeated else message
     name = f"{series.label}, seed {run.seed}" if repeated else series.label
@@ -189,26 +189,43 @@ def trouble(study: Study, series: Series, run: StoredRun) -> str:
     return " ".join(filter(None, (f"{name}: {outcome}", message, _last_score(run), counts)))
 
 
-def inequalities(study: Study) -> list[str]:
-    """How the strategies of a comparison were treated, where the table does not show it."""
+def remarks(study: Study) -> list[str]:
+    """What the table does not show about how the runs ended, and how they were treated."""
+    spent = [text for series in study.series if (text := _privacy_spent(series))]
     if not study.plan:
-        return [EXACT] if study.record.get("message") == EXACT else []
+        return [EXACT] * (study.record.get("message") == EXACT) + spent
+    return _inequalities(study, bool(study.plan.get("trials"))) + spent
+
+
+def _privacy_spent(series: Series) -> str:
+    run = max(series.runs, key=lambda run: len(run.history))
+    epsilon, delta = run.last("epsilon"), run.last("delta")
+    if math.isnan(epsilon) or math.isnan(delta):
+        return ""
+    return (
+        f"{series.label} spent ε = {epsilon:.3g} at δ = {delta:.3g} for each client"
+        f"{', in each of its runs' * (len(series.runs) > 1)}. That covers only the models, and not "
+        "the preparation of the data, the set-up or the scores."
+    )
+
+
+def _inequalities(study: Study, tuning: bool) -> list[str]:
     records = {series.label: series.runs[0].record for series in study.series}
-    remarks = []
+    found = []
     if names := [
         k for k, r in records.items() if (r.get("parameters") or {}).get("metric") is True
     ]:
-        remarks.append(f"In the shared metric: {', '.join(names)}.")
+        found.append(f"In the shared metric: {', '.join(names)}.")
     untuned = [name for name, record in records.items() if not record.get("tuning")]
-    if study.plan.get("trials") and untuned:
-        remarks.append(f"Not tuned, with no free parameter to search: {', '.join(untuned)}.")
+    if tuning and untuned:
+        found.append(f"Not tuned, with no free parameter to search: {', '.join(untuned)}.")
     for option, what in (
         ("resolvent", "solve different problems"),
         ("fraction", "differ in cohorts"),
     ):
         if len({str(record["options"].get(option)) for record in records.values()}) > 1:
-            remarks.append(f"The strategies {what}: they do not all have the same {option}.")
-    return remarks
+            found.append(f"The strategies {what}: they do not all have the same {option}.")
+    return found
 
 
 def _last_score(run: StoredRun) -> str:

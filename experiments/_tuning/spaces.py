@@ -10,7 +10,7 @@ from typing import Any
 from fedroot import _checks
 from fedroot._errors import InputError
 from fedroot.server import OwnOptions, RunOptions
-from fedroot.strategies import Strategy
+from fedroot.strategies import FlowerStrategy, Strategy
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,16 @@ class Axis:
 
 
 # What is searched, the weightiest parameter first. Others go by `free_axes`.
-SPACES = {
+SPACES: dict[str, Sequence[Axis]] = {
     "fedog": (Axis("lam", 0.7), Axis("eta", 0.3), Axis("gamma", 0.7, high=1.0)),
     "acfeddr": (Axis("beta"), Axis("omega", 0.2, times="beta"), Axis("r", low=3.0)),
     "feddr": (Axis("beta"), Axis("omega", 0.2, times="beta")),
     "fedavg": (Axis("lr"),),
     "fedprox": (Axis("lr"), Axis("mu", per="lr")),
     "scaffold": (Axis("lr"),),
+    "private-fedavg": (),  # A search would spend privacy that ε does not count.
 }
+_FLOWER = (Axis("lr"), Axis("eta"), Axis("server_learning_rate", 0.3))
 # A parameter of such a name, with a value from 0.5 up to 1, is searched between 0 and 1.
 _SHARE = re.compile("momentum|decay|beta_?[12]")
 
@@ -68,24 +70,24 @@ def free_axes(
 ) -> list[Axis]:
     """The parameters to search: those that are named, or else all that the user did not fix.
 
-    A strategy without an entry in `SPACES` offers each parameter whose default is a positive float,
+    A user's own strategy offers each parameter whose default is a positive float,
     and each whose default is None and which a run `reported` as one.
     """
     strategy = options.make_strategy(None)
-    space = {axis.name: axis for axis in SPACES.get(options.strategy, ())}
-    start = start_values(options, reported or {})
-    takes, defaults = strategy._parameter_names(), _defaults(strategy)
+    start, defaults = start_values(options, reported or {}), _defaults(strategy)
+    takes, fixed = strategy._parameter_names(), set(options.parameters)
+    space = SPACES.get(options.strategy)
+    if isinstance(strategy, FlowerStrategy):
+        steps = strategy._steps()
+        space, takes = [axis for axis in _FLOWER if axis.name in ("lr", *steps)], [*takes, *steps]
+        fixed |= {name for name, (_, default) in steps.items() if not default}
+    axes = {axis.name: axis for axis in space or ()}
     if names is None:
-        offered = [name for name in space if name in takes]
-        if not space or type(strategy).__module__.partition(".")[0] != "fedroot":
-            floats = [
-                name for name in takes if isinstance(start.get(name), float) and start[name] > 0
-            ]
-            offered += sorted(
-                (name for name in floats if name not in space),
-                key=lambda name: name != strategy.step_parameter,
-            )
-        names = [name for name in offered if name not in options.parameters]
+        offered = [name for name in axes if name in takes]
+        if is_own(strategy):
+            floats = [n for n in takes if isinstance(start.get(n), float) and start[n] > 0]
+            offered += sorted(floats, key=lambda name: name != strategy.step_parameter)
+        names = [name for name in offered if name not in fixed]
     for name in names:
         if name not in takes:
             raise _checks.unknown(f"{options.strategy} parameter", str(name), takes)
@@ -97,14 +99,24 @@ def free_axes(
                 "Give the strategy one."
             )
     return [
-        space.get(name) or _axis(name, start.get(name), defaults.get(name))
+        axes.get(name) or _axis(name, start.get(name), defaults.get(name))
         for name in dict.fromkeys(names)
     ]
 
 
 def start_values(options: RunOptions | OwnOptions, reported: dict[str, Any]) -> dict[str, Any]:
     """Each parameter's value in an untuned run."""
-    return _defaults(options.make_strategy(None)) | reported | options.parameters
+    strategy = options.make_strategy(None)
+    held = strategy._steps() if isinstance(strategy, FlowerStrategy) else {}
+    steps = {name: value for name, (value, _) in held.items()}
+    return _defaults(strategy) | steps | reported | options.parameters
+
+
+def is_own(strategy: Strategy) -> bool:
+    """Whether a user wrote the strategy's class."""
+    return not type(strategy).__module__.startswith("fedroot.") and not isinstance(
+        strategy, FlowerStrategy
+    )
 
 
 def _defaults(strategy: Strategy) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from fedroot._errors import DivergedError, OperatorError
 from fedroot._types import Array
 from fedroot.experiments._report import tuning_outcome
 from fedroot.experiments._tuning.search import search
-from fedroot.experiments._tuning.spaces import free_axes, start_values
+from fedroot.experiments._tuning.spaces import free_axes, is_own, start_values
 from fedroot.server import Console, Job, OwnOptions, Result, Row, Run, RunOptions
 from fedroot.strategies import Auto
 
@@ -126,7 +126,7 @@ def tune(
     """
     options, started = job.options, time.perf_counter()
     # A strategy of one's own may show only in a run which numbers it has.
-    if not free_axes(options, names) and (names is not None or _built_in(job)):
+    if not free_axes(options, names) and (names is not None or not is_own(job.strategy)):
         return None
     seed = options.seed + SEED_OFFSET
     runner = _Trials(replace(job, options=replace(options, seed=seed)), show)
@@ -153,7 +153,3 @@ def tune(
         "bytes": runner.bytes,
         "seconds": time.perf_counter() - started,
     }
-
-
-def _built_in(job: Job) -> bool:
-    return type(job.strategy).__module__.startswith("fedroot.")

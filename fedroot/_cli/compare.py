@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedroot._algorithms import ALGORITHMS
+from fedroot._algorithms import STRATEGY_NAMES
 from fedroot._cli import flags
 from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, say
 from fedroot._cli.run import TuneFlags, command_line, load, present
@@ -23,7 +23,7 @@ _Strategies = Annotated[
     str | None,
     typer.Option(
         metavar="A,B,...",
-        help=f"Any of {', '.join(ALGORITHMS)}. By default fedog, acfeddr and fedavg, "
+        help=f"Any of {', '.join(STRATEGY_NAMES)}. By default fedog, acfeddr and fedavg, "
         "and newton where it applies.",
     ),
 ]
@@ -95,7 +95,7 @@ def _names(text: str | None) -> list[str]:
     if text is None:
         return list(_DEFAULT_STRATEGIES)
     if not (names := list(dict.fromkeys(text.lower().replace(",", " ").split()))):
-        raise InputError(f"--strategies is empty. Give some of {','.join(ALGORITHMS)}.")
+        raise InputError(f"--strategies is empty. Give some of {','.join(STRATEGY_NAMES)}.")
     return names
 
 

@@ -9,7 +9,7 @@ import click
 import typer
 
 from fedroot import _checks
-from fedroot._algorithms import ALGORITHMS
+from fedroot._algorithms import STRATEGY_NAMES
 from fedroot._cli import flags
 from fedroot._cli.console import EXIT_STATUS, gentle_interrupt, say
 from fedroot._errors import InputError
@@ -51,7 +51,7 @@ def run(
     schedule: flags.RoundFlags,
     machine: flags.EngineFlags,
     tuning: TuneFlags,
-    strategy: Annotated[str, typer.Option(help=f"One of {', '.join(ALGORITHMS)}.")] = "auto",
+    strategy: Annotated[str, typer.Option(help=f"One of {', '.join(STRATEGY_NAMES)}.")] = "auto",
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Fit one model on simulated clients.
@@ -106,9 +106,9 @@ def present(folder: Path) -> None:
     """Print the outcome of a run or a comparison, and write the report that shows it."""
     from fedroot.experiments import (
         held_out_table,
-        inequalities,
         model_table,
         read_study,
+        remarks,
         report_folder,
         results_table,
         scoring_cost,
@@ -129,7 +129,7 @@ def present(folder: Path) -> None:
         print("\n\n".join(filter(None, tables)), flush=True)
     finally:  # Also if nobody reads standard output any more.
         page = write_report(report_folder(folder))
-    for remark in inequalities(study):
+    for remark in remarks(study):
         say(remark)
     if cost := scoring_cost(study):
         say(cost)

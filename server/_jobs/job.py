@@ -49,7 +49,7 @@ class Job:
 
     @property
     def label(self) -> str:
-        return type(self.strategy).__name__
+        return self.strategy._label
 
     def traits(self) -> Traits:
         """What the operators offer. Those that are made where they run are asked there."""

@@ -111,7 +111,7 @@ class Run:
             buffers, sent = driver.buffers(), driver.exchanges.transport
             self.history[-1].update(bytes_up=sent.bytes_up, bytes_down=sent.bytes_down)
         except DivergedError as error:
-            name = type(driver.strategy).__name__
+            name = driver.strategy._label
             message = f"{name} diverged in round {self.round}: {error}. {remedy(driver)}."
             return self.result("diverged", message)
         except ClientsGoneError as error:

@@ -65,6 +65,8 @@ class Recorder:
             status, message = ("interrupted", "") if stopped else ("failed", str(error))
             with suppress(InputError):  # The disk may be what failed.
                 self.update(status=status, message=message)
+                if stopped and run.history:  # The state is mid-round, but x is of a whole one.
+                    self.folder.write_solution(self._solution(run.x))
             raise
         self.update(status=result.status, message=result.message, **self._outcome(run))
         return result
@@ -77,7 +79,7 @@ class Recorder:
         driver = run.driver
         return {
             "strategy": driver.strategy.name,
-            "label": type(driver.strategy).__name__,
+            "label": driver.strategy._label,
             "reason": driver.reason,
             "parameters": driver.rule.parameters(),
             "residual_kind": driver.residual_kind,

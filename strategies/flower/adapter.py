@@ -1,7 +1,9 @@
 """`FlowerStrategy`: any strategy of Flower's Message API, with fedroot's clients."""
 
+import copy
+import inspect
 import math
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 from flwr.serverapp import strategy as flower
 
@@ -25,6 +27,13 @@ from fedroot.strategies.flower.rule import FlowerRule
 
 _TRAINING_HOOKS = ("configure_train", "aggregate_train")
 _OTHER_HOOKS = ("start", "configure_evaluate", "aggregate_evaluate")
+# Flower's names for step sizes, and what tuning calls them.
+_STEPS = {
+    "eta": "eta",
+    "server_learning_rate": "server_learning_rate",
+    "eta_l": "lr",
+    "client_learning_rate": "lr",
+}
 _CLIENT_SIDE = (
     flower.DifferentialPrivacyClientSideAdaptiveClipping,
     flower.DifferentialPrivacyClientSideFixedClipping,
@@ -95,6 +104,26 @@ class FlowerStrategy(LocalStrategy):
         rule = FlowerRule(**fields, first=first, saved=first)
         vars(rule)["hooks"] = self._hooks
         return rule
+
+    def _steps(self) -> dict[str, tuple[float, bool]]:
+        """The step sizes that the Flower strategy holds, and whether each is still its default."""
+        inner, steps = self._hooks.layers[-1], {}
+        for kind in reversed(type(inner).__mro__):
+            for name, parameter in inspect.signature(
+                vars(kind).get("__init__", id)
+            ).parameters.items():
+                if name in _STEPS and isinstance(value := vars(inner).get(name), (int, float)):
+                    steps[_STEPS[name]] = float(value), value == parameter.default
+        return steps
+
+    def _with(self, **changes: Any) -> Self:
+        """A change to one of the server's step sizes is made in a copy of the Flower strategy."""
+        held = self._steps().keys() - set(self._parameter_names())
+        if steps := {name: changes.pop(name) for name in held & changes.keys()}:
+            state.rewind(self._hooks.strategy)
+            changes["strategy"] = copy.deepcopy(self._hooks.strategy)
+            vars(state.layers_of(changes["strategy"])[-1]).update(steps)
+        return super()._with(**changes)
 
     def _resume(self, rule: Rule) -> None:
         plain, strategy = innermost(rule), self._hooks.strategy
