@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from fedroot._linearised import Frame, curvature, descend, first_curvature, matrices
+from fedroot._linearised import Frame, curvature, descend, first_curvature, unpack
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import (
@@ -55,7 +55,7 @@ class SecantClient(Modelling):
     def step(self, G: CheckedOperator, request: SecantStep) -> ModelChange:
         assert request.stiffness is not None
         x, old, d = request.x.astype(np.float64), self.held(), request.x.size
-        frame = Frame.of(request.clients * matrices.unpack(request.stiffness, d))
+        frame = Frame.of(request.clients * unpack(request.stiffness, d))
         U, force = frame.axes, old(x)
         # In the frame the whole problem's stiffness is I. The others get a little even where they
         # have none, so that this client's problem has a root.

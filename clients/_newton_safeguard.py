@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from fedroot._errors import NotFiniteError
-from fedroot._linearised import crossing, matrices
+from fedroot._linearised import cholesky, crossing, factorise, is_symmetric, unpack
 from fedroot._types import Array
 from fedroot._wire import NewtonStep
 
@@ -80,13 +80,13 @@ def _renew(G: Differentiable, old: Model, request: NewtonStep) -> Renewal:
     misfit = _model_error(old, x, value, symmetric, G.dtype)
     if misfit <= _GOOD:
         return Renewal(Model(x, value, old.H))
-    symmetric = symmetric or matrices.is_symmetric(old.H)
+    symmetric = symmetric or is_symmetric(old.H)
     if misfit <= _POOR:
         model, overshot = Model(x, value, _jacobian(G, x)), False
     else:
         # Unless told otherwise, take the other clients to be like this one.
         told = request.stiffness
-        total = request.clients * (old.H if told is None else matrices.unpack(told, x.size))
+        total = request.clients * (old.H if told is None else unpack(told, x.size))
         step, problem = x - old.point, _LocalProblem(G, x, value, -old(x), total - old.H)
         overshot = bool(step @ (value - old(x)) > abs(step @ total @ step))
         model = problem.solve(old, _LOCAL_STEPS if symmetric and told is not None else 0)
@@ -143,7 +143,7 @@ class _LocalProblem:
             matrix, residual = self.others + model.H, model.value + self._rest(model.point)
             scale = np.abs(matrix.diagonal()) + np.abs(old.H.diagonal())
             scale[scale < 1e-200] = 1.0
-            step = -matrices.factorise(matrix, 1e-13 * scale, scale, True)(residual)
+            step = -factorise(matrix, 1e-13 * scale, scale, True)(residual)
             gained = (model.point - old.point) @ (model.value - old.value)
             if -(step @ residual) <= _SMALL_GAIN * gained:
                 break
@@ -191,9 +191,9 @@ def _remember(jacobian: Array, old: Array, symmetric: bool) -> Array:
         new, old = (jacobian + jacobian.T) / 2, (old + old.T) / 2
     floor = _MEMORY * old
     slack = 1e-12 * (np.abs(new.diagonal()) + np.abs(floor.diagonal())) + 1e-200
-    if matrices.cholesky(new - floor, slack) is not None:
+    if cholesky(new - floor, slack) is not None:
         return jacobian
-    if (lower := matrices.cholesky(new + floor, slack)) is None:
+    if (lower := cholesky(new + floor, slack)) is None:
         return jacobian  # G is not monotone here.
     from scipy.linalg.blas import dtrsm
 

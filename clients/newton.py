@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from fedroot import _compensated
-from fedroot._linearised import matrices
+from fedroot._linearised import pack, unpack
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import AffineModel, ModelChange, NewtonSetup, NewtonStep
@@ -31,12 +31,12 @@ class Modelling(Client):
 
     @staticmethod
     def fields_for(made: Model, setup: NewtonSetup) -> dict[str, Any]:
-        model = _packed(made, matrices.pack(made.H, setup.triangle))
+        model = _packed(made, pack(made.H, setup.triangle))
         return {"point": made.point, "value": made.value, "model": model, "owed": 0 * model}
 
     def held(self) -> Model:
         d = self.point.size
-        return Model(self.point, self.value, matrices.unpack(self.model[:-d], d))
+        return Model(self.point, self.value, unpack(self.model[:-d], d))
 
     def whole(self, G: CheckedOperator) -> AffineModel:
         nothing, d = np.zeros_like(self.model), self.point.size
@@ -49,7 +49,7 @@ class Modelling(Client):
         """Hold `new`, and return ΔH_i, or None if there is none, and Δb_i."""
         d, before, kept = self.point.size, self.model, new.H is old.H
         self.point, self.value = new.point, new.value
-        self.model = _packed(new, before[:-d] if kept else matrices.pack(new.H, step.triangle))
+        self.model = _packed(new, before[:-d] if kept else pack(new.H, step.triangle))
 
         # What rounding withheld of H_i must be made up before H_i can be left out.
         paid = kept and np.all(np.abs(self.owed) <= np.finfo(G.dtype).eps * np.abs(before))

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from fedroot._linearised import AffineInclusion, Root, matrices
+from fedroot._linearised import AffineInclusion, Root, cholesky, pack, shifted, unpack
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import AffineModel, ModelChange, NewtonSetup, NewtonStep, ProbeSegment
@@ -165,7 +165,7 @@ class TrustRegion:
             found = root()
         self.x, self.multiplier = found.x, found.multiplier
         needed = self.needs_stiffness(problem.symmetric)
-        self.stiffness = matrices.pack(found.stiffness, True) if needed else None
+        self.stiffness = pack(found.stiffness, True) if needed else None
 
     def _check_first_step(self, problem: AffineInclusion, federation: Federation) -> None:
         """No radius limits the first step, so the clients look along it before x goes there.
@@ -197,7 +197,7 @@ class TrustRegion:
         self.x = self.start + _STEP_SHARES[max(turn - 1, 0)] * step
         self.wary = self.unfit = federation.n
         if self.needs_stiffness(problem.symmetric):
-            self.stiffness = matrices.pack(problem.H, True)
+            self.stiffness = pack(problem.H, True)
 
     def _settle(self, residual: float, wary: bool) -> None:
         """Narrow the radius while the models are poor, once there is a small residual to lose."""
@@ -212,10 +212,10 @@ class TrustRegion:
         """The metric, raised in coordinates whose curvature has outgrown it."""
         H, scale = problem.H, problem.scale
         if not self.metric.size:
-            convex = problem.symmetric and matrices.cholesky(H, 1e-9 * scale + 1e-200) is not None
-            self.metric = matrices.pack(H if convex else np.diag(scale), True)
-        M = matrices.unpack(self.metric, len(H))
+            convex = problem.symmetric and cholesky(H, 1e-9 * scale + 1e-200) is not None
+            self.metric = pack(H if convex else np.diag(scale), True)
+        M = unpack(self.metric, len(H))
         if (excess := np.maximum(scale / 10 - M.diagonal(), 0.0)).any():
-            M = matrices.shifted(M, excess)
-            self.metric = matrices.pack(M, True)
+            M = shifted(M, excess)
+            self.metric = pack(M, True)
         return M

@@ -1,5 +1,6 @@
 """The choice of a strategy from what the operators offer."""
 
+import copy
 from dataclasses import replace
 from typing import Unpack
 
@@ -21,6 +22,8 @@ _MOST_UNKNOWNS = 2_000
 _MOST_ENTRIES = 10**8
 # A Jacobian from differences takes two calls of the operator for each unknown.
 _MOST_DIFFERENCED = 200
+
+_CHOICES = (FedNewton, FedQuasiNewton, Scaffold, FedOG, AcFedDR)
 
 
 def choose(traits: Traits, dimension: int) -> tuple[type[Strategy], str]:
@@ -88,6 +91,8 @@ class Auto(Strategy):
     >>> strategy = Auto(fraction_train=0.5)
     """
 
+    _begun: type[Strategy] | None = None
+
     def __init__(self, **options: Unpack[Options]) -> None:
         super().__init__(**options)
 
@@ -109,6 +114,14 @@ class Auto(Strategy):
             return traits
         return replace(traits, nonmonotone=_turns_back(x0, federation))
 
+    def _as_begun(self, name: str) -> Strategy:
+        """An earlier version may have chosen otherwise, and a run goes on as it began."""
+        resumed = copy.copy(self)
+        resumed._begun = next((kind for kind in _CHOICES if kind.name == name), None)
+        return resumed
+
     def _select(self, traits: Traits, dimension: int) -> tuple[Strategy, str]:
         kind, reason = choose(traits, dimension)
+        if self._begun not in (None, kind):
+            kind, reason = self._begun or kind, "the run began with it"
         return kind(**self.options), f"Chose {kind.__name__}: {reason}."

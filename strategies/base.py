@@ -132,6 +132,10 @@ class Strategy(FlowerRounds):
         """The strategy that does the work, and why if it is another one."""
         return self, ""
 
+    def _as_begun(self, name: str) -> "Strategy":
+        """This strategy, for a run that the strategy of that name began."""
+        return self
+
     def _resume(self, rule: Rule) -> None:
         """Give a rule from a checkpoint whatever its fields could not hold."""
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from fedroot._compensated import accumulate
 from fedroot._errors import InputError
-from fedroot._linearised import AffineInclusion, coupled_coordinates, matrices
+from fedroot._linearised import AffineInclusion, coupled_coordinates, is_symmetric, scales, unpack
 from fedroot._schema import stored
 from fedroot._types import Array, Indexes
 from fedroot._wire import AffineModel, ModelChange, NewtonSetup, NewtonStep, ProbeGradient
@@ -60,13 +60,13 @@ class NewtonRule(Rule):
 
     def _inclusion(self, federation: Federation) -> AffineInclusion:
         """0 ∈ H̄x − b̄ + T(x)."""
-        H_bar = matrices.unpack(np.add(*self.H) / federation.n, federation.dimension)
+        H_bar = unpack(np.add(*self.H) / federation.n, federation.dimension)
         b_bar = np.add(*self.b) / federation.n
-        symmetric = federation.traits.symmetric or matrices.is_symmetric(H_bar)
+        symmetric = federation.traits.symmetric or is_symmetric(H_bar)
         J_T = federation.resolvent if federation.has_resolvent else None
         rounding = float(np.finfo(federation.traits.dtype).eps)
-        scales = matrices.scales(H_bar, symmetric)
-        return AffineInclusion(H_bar, b_bar, scales, symmetric, J_T, self.coupled, rounding)
+        D = scales(H_bar, symmetric)
+        return AffineInclusion(H_bar, b_bar, D, symmetric, J_T, self.coupled, rounding)
 
 
 def _begin(safeguard: type[TrustRegion], x0: Array, federation: Federation) -> Rule:

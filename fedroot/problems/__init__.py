@@ -6,18 +6,24 @@ and a Jacobian where they exist, which lets every strategy use them at full spee
 
 from fedroot.problems._checks import numbers
 from fedroot.problems._games import Affine, QuadraticGame
-from fedroot.problems._linear.columns import Columns, columns_of
-from fedroot.problems._linear.federate import federate
-from fedroot.problems._linear.losses import (
+from fedroot.problems._linear import (
+    SVM,
+    Columns,
+    Huber,
     HuberLoss,
+    LeastSquares,
+    LinearModel,
+    Logistic,
     LogisticLoss,
     PinballLoss,
+    Quantile,
+    RobustLogistic,
+    Softmax,
     SquaredLoss,
+    columns_of,
+    federate,
     sigmoid,
 )
-from fedroot.problems._linear.models import SVM, Huber, LeastSquares, Logistic, Quantile, Softmax
-from fedroot.problems._linear.operator import LinearModel
-from fedroot.problems._linear.robust import RobustLogistic
 from fedroot.problems._numerical import resolve
 from fedroot.problems._rows import softmax
 from fedroot.problems._worst_site import WorstSite, worst_site

@@ -16,7 +16,7 @@ import numpy as np
 from fedroot._errors import InputError
 from fedroot._linearised import jacobian_by_differences
 from fedroot._types import Array, Operator
-from fedroot.problems._linear.operator import Rounded
+from fedroot.problems._linear import Rounded
 from fedroot.problems._numerical import resolve
 from fedroot.problems._rows import round_kinks
 

@@ -26,7 +26,7 @@ def upgrade(checkpoint: Payload, given: Payload) -> Payload:
         value = math.sqrt(latest / (first or 1.0)) if known else 1.0
         rule |= {"value": value, "opening": 0.0, "latest": 0.0, "dropped": 0.0}
     traits |= {"outputs": 0, "bias": False}  # Its methods did not ask for a linear model's shape.
-    traits["kinks"] = False  # So that `auto` goes on with AcFedDR, as it began.
+    traits["kinks"] = False
     driver.update(rule=rule, traits=_part("traits", **traits), rounds_largest=False)
     return checkpoint
 

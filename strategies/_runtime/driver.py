@@ -185,7 +185,8 @@ class Driver:
         """Stand in for `start`. The snapshot's arrays must be writable."""
         self.x0, self._rounds_largest = snapshot["x0"], snapshot["rounds_largest"]
         self.exchanges.restore(snapshot["federation"])
-        self._bind(self.strategy, _schema.load(snapshot["traits"], self._own_rule))
+        traits = _schema.load(snapshot["traits"], self._own_rule)
+        self._bind(self.strategy._as_begun(snapshot["strategy"]), traits)
         if self.strategy.name != snapshot["strategy"]:
             raise InputError(f"The checkpoint is of {snapshot['strategy']}, not this strategy.")
         self.rule = _schema.load(snapshot["rule"], self._own_rule)

@@ -19,8 +19,8 @@ from fedroot.problems._rows import (
     ScoreTotal,
     Total,
     as_design,
-    barrier,
     can_round,
+    round_loss,
 )
 from fedroot.protocols import Loss
 
@@ -152,7 +152,7 @@ class LinearOperator:
         """For a loss with kinks: G near x, with the kinks rounded over a width of the scores."""
         assert isinstance(self._loss, ScoreTotal)
         weights, share = self._weights(x), self.weight / self.rows
-        rows = barrier(self._loss, self._design.scores(weights), width, duals)
+        rows = round_loss(self._loss, self._design.scores(weights), width, duals)
         return Rounded(
             value=self._gradient(weights, self._design.combine(rows.slopes), self.rows),
             jacobian=self._hessian(rows.curvature),

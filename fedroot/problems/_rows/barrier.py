@@ -78,7 +78,7 @@ def can_round(loss: Total) -> bool:
     return isinstance(loss, PiecewiseTotal) or hasattr(getattr(loss, "loss", None), "_corner")
 
 
-def barrier(loss: ScoreTotal, z: Array, width: float | None, duals: Array | None) -> Barrier:
+def round_loss(loss: ScoreTotal, z: Array, width: float | None, duals: Array | None) -> Barrier:
     if isinstance(loss, PiecewiseTotal):
         pieces, r, delta = loss.piece_slopes, z - loss.kinks, 0.0
     else:
