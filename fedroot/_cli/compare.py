@@ -27,13 +27,13 @@ _Strategies = Annotated[
         "and newton where it applies.",
     ),
 ]
-_Repeats = Annotated[
+Repeats = Annotated[
     int, typer.Option(metavar="N", help="Run N seeds, and report the median and the range.")
 ]
-_Overwrite = Annotated[
+Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace a comparison that --out holds.")
 ]
-_Resume = Annotated[
+Resume = Annotated[
     bool, typer.Option("--resume", help="Go on with the comparison that --out holds, if any.")
 ]
 
@@ -52,9 +52,9 @@ def compare(
     machine: flags.EngineFlags,
     tuning: TuneFlags,
     strategies: _Strategies = None,
-    repeats: _Repeats = 1,
-    overwrite: _Overwrite = False,
-    resume: _Resume = False,
+    repeats: Repeats = 1,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
 ) -> None:
     """Run several strategies on the same clients and cohorts, and write a report.
 
@@ -64,7 +64,7 @@ def compare(
     from fedroot.experiments import ComparisonJob, check_free, repeated_seeds, runnable_jobs
     from fedroot.server import Console
 
-    names, trials = _names(strategies), tuning.budget()
+    names, trials = strategy_names(strategies), tuning.budget()
     wanted = flags.run_options(source, names, table, split, model, schedule, machine)
     seeds = repeated_seeds("--repeats", schedule.seed, repeats)
     if resume and overwrite:
@@ -91,10 +91,11 @@ def compare(
     conclude(out, comparison)
 
 
-def _names(text: str | None) -> list[str]:
+def strategy_names(text: str | None) -> list[str]:
     if text is None:
         return list(_DEFAULT_STRATEGIES)
-    if not (names := list(dict.fromkeys(text.lower().replace(",", " ").split()))):
+    words = text.replace(",", " ").split()
+    if not (names := list(dict.fromkeys(word if ":" in word else word.lower() for word in words))):
         raise InputError(f"--strategies is empty. Give some of {','.join(STRATEGY_NAMES)}.")
     return names
 

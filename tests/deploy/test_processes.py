@@ -77,6 +77,26 @@ def test_a_run_outlives_its_command_until_it_is_cancelled(deployment, tmp_path, 
     np.testing.assert_allclose(solution(out), solution(expected), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
+def test_a_comparison_equals_its_simulation_and_survives_a_refusal(deployment, tmp_path):
+    options = ["--target", "ill", "--strategies", "acfeddr,fedavg", "--rounds", 3]
+    out, expected = tmp_path / "deployed", tmp_path / "simulated"
+    compare = ["deploy", "compare", deployment.server, *options, "--out", out]
+    table = deployment.fedroot(*compare).stdout
+    assert [line.split()[0] for line in table.splitlines()] == ["strategy", "acfeddr", "fedavg"]
+    refusal = deployment.fedroot(*compare, "--overwrite", "--drop", "nothing", status=2).stderr
+    assert "no column 'nothing'" in refusal
+    assert (
+        "other sites or data"
+        in deployment.fedroot(*compare, "--resume", "--drop", "a", status=2).stderr
+    )
+    simulation = ["--fraction", 1, "--engine", "local", "--out", expected]
+    assert here("compare", deployment.root / "data", *options, *simulation) == 0
+    assert {path.name for path in out.iterdir()} == {path.name for path in expected.iterdir()}
+    for name in ("acfeddr", "fedavg"):
+        np.testing.assert_allclose(solution(out / name), solution(expected / name), atol=1e-12)
+
+
 # An app whose ClientApp would leave a file behind, if a site so much as imported it.
 FOREIGN_CLIENT = """
 open({path!r}, "w").close()

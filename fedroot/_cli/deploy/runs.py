@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from fedroot._cli.console import printable
-from fedroot._cli.deploy_setup import Server
+from fedroot._cli.deploy.setup import Server
 from fedroot._errors import InputError
 from fedroot.server import deployment
 

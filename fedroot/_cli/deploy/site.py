@@ -13,6 +13,7 @@ import typer
 from fedroot._cli import flags
 from fedroot._cli.console import printable, say
 from fedroot._errors import InputError
+from fedroot.server import deployment
 
 if TYPE_CHECKING:
     from fedroot.clients import Proposal
@@ -21,9 +22,7 @@ Site = Annotated[Path, typer.Argument(metavar="SITE", help="The site's folder.")
 
 
 def _open(site: Path) -> Path:
-    from fedroot.server._deploy.hosting.folders import SiteFolder
-
-    return SiteFolder.open(site).path
+    return deployment.SiteFolder.open(site).path
 
 
 def policy(
