@@ -77,6 +77,8 @@ class Plan:
         elif not data.get("formula"):
             lines.setdefault("Target", "the file's last column, unless its format names one")
             lines["Features"] = "all other columns that this site does not withhold"
+        if options.get("std_errors"):
+            lines["Standard errors"] = repr(options["std_errors"])
         return lines | {
             "Method": f"{options['strategy']!r}, for up to {options['rounds']!r} rounds",
             "Sites": ", ".join(map(repr, sorted(self.roster))),

@@ -11,7 +11,7 @@ import numpy as np
 from fedroot._errors import InputError
 from fedroot.clients._site.formula_source import open_source
 from fedroot.clients._site.policy import FILE, Policy
-from fedroot.clients._site.source import TableSource, offered
+from fedroot.clients._site.source import TableSource, offered, site_name
 from fedroot.data import (
     DataSpec,
     LocalPanel,
@@ -78,13 +78,17 @@ class _Recorder(LocalPanel):
 
     def each(self, question: Any) -> dict[str, Any]:
         said = super().each(question)
-        self.replies.append((question.verb, {"words": said["this site"]}))
+        self.replies.append((_name(question), {"words": said["this site"]}))
         return said
 
     def total(self, question: Any) -> Any:
         reply = super().total(question)
-        self.replies.append((question.verb, {k: _plain(v) for k, v in vars(reply).items()}))
+        self.replies.append((_name(question), {k: _plain(v) for k, v in vars(reply).items()}))
         return reply
+
+
+def _name(question: Any) -> str:
+    return f"{question.verb} ({question.step})" if hasattr(question, "step") else question.verb
 
 
 def _plain(value: Any) -> Any:
@@ -93,13 +97,11 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-def preview(file: Path, spec: DataSpec, policy: Policy, masked: bool) -> Preview:
+def preview(folder: Path, file: Path, spec: DataSpec, policy: Policy, masked: bool) -> Preview:
     """Go through the agreement with the code that serves a run, and keep what would leave."""
     warnings: list[str] = []
-    panel, stopped = (
-        _Recorder(open_source(file, spec, "this site", policy, masked, warnings.append).subject),
-        "",
-    )
+    source = open_source(file, spec, site_name(folder), policy, masked, warnings.append)
+    panel, stopped = _Recorder(source.subject), ""
     try:
         (agree_with if spec.formula is None else agree_on_formula)(panel, spec)
     except InputError as error:

@@ -19,6 +19,7 @@ from fedroot.clients._site.packages import PackageRun
 from fedroot.clients._site.plan import Plan
 from fedroot.clients._site.policy import Policy, refusal
 from fedroot.clients._site.run import IN_WORDS, SiteRun, UnpreparedError
+from fedroot.clients._site.source import site_name
 from fedroot.clients._site.store import Store
 from fedroot.data import without_numbers
 
@@ -91,8 +92,7 @@ class Site:
 
     def _identity(self) -> tuple[str, bytes]:
         try:
-            name = json.loads((self.folder / "deployment.json").read_bytes())["name"]
-            return name, (self.folder / "site.key").read_bytes()
+            return site_name(self.folder), (self.folder / "site.key").read_bytes()
         except OSError as error:
             raise InputError(f"Cannot read {error.filename}: {error.strerror}.") from None
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fedroot.data._folder import ClientFiles
     from fedroot.data._formats import at_hand, find_files, read_file
     from fedroot.data._formula import (
+        ALL_ROWS,
         FORMULA_QUESTIONS,
         Design,
         FormulaPreparation,

@@ -44,12 +44,42 @@ def propose(
     return {name: reply.seal for name, reply in replies.items()}
 
 
+class _GroupCells:
+    """Shows each site the cells of its own group, and not the pooled ones, for its rules.
+
+    The server sees each group's sums, so a row that is alone in its group is as exposed as any.
+    """
+
+    def __init__(self, panel: SitePanel) -> None:
+        self._panel = panel
+        self._cells: dict[str, dict[str, float]] = {}  # By site.
+
+    def each(self, question: Any) -> dict[str, Any]:
+        return self._panel.each(question)
+
+    def total(self, question: Any) -> Any:
+        if question.step != "counts":
+            design = json.loads(question.design)
+            own = {k: {"design": json.dumps(design | {"cells": v})} for k, v in self._cells.items()}
+            return self._panel.total(question, own)
+        parts = self._panel.parts(question)
+        for names, reply in parts:
+            counts = zip(question.so_far.cell_names, reply.sums["~ cells"][0].tolist(), strict=True)
+            cells = dict(counts)
+            self._cells |= dict.fromkeys(names, cells)
+        return replace(reply, sums={k: sum(r.sums[k] for _, r in parts) for k in reply.sums})
+
+
 def agree(
     panel: SitePanel, options: RunOptions, tell: Callable[[str], None]
 ) -> tuple[dict[str, Any], AnyPreparation]:
     """The preparation, and what run.json says of the data and the model."""
     spec = options.data
-    preparation = agree_with(panel, spec) if spec.formula is None else agree_on_formula(panel, spec)
+    preparation: AnyPreparation
+    if spec.formula is None:
+        preparation = agree_with(panel, spec)
+    else:
+        preparation = agree_on_formula(_GroupCells(panel) if panel.masked else panel, spec)
     rows, features = sum(preparation.rows.values()), preparation.width
     sizes = [counted(rows, "row"), counted(features, "feature"), counted(len(panel.names), "site")]
     notes = [f"{', '.join(sizes)}.", *preparation.notes]

@@ -30,9 +30,9 @@ class SitePanel:
         """What each site says, by its name."""
         return {name: json.loads(reply.words) for name, reply in self.singly(question).items()}
 
-    def total(self, question: Query[_Reply]) -> _Reply:
-        """The sum of all sites' replies."""
-        form, totals = self._totals(question, [range(len(self.names))])
+    def total(self, question: Query[_Reply], own: Mapping[str, Payload] = {}) -> _Reply:
+        """The sum of all sites' replies. `own` has fields that differ by site, or by group."""
+        form, totals = self._totals(question, [range(len(self.names))], own)
         return read_total(question, form, totals[0])
 
     def parts(self, question: Query[_Reply]) -> list[tuple[list[str], _Reply]]:
@@ -40,7 +40,7 @@ class SitePanel:
         if not self.masked:
             return [([name], reply) for name, reply in self.singly(question, words=False).items()]
         groups = self._sites.transport.groups
-        form, totals = self._totals(question, groups)
+        form, totals = self._totals(question, groups, {})
         return [
             ([self.names[client] for client in group], read_total(question, form, total))
             for group, total in zip(groups, totals, strict=True)
@@ -52,16 +52,15 @@ class SitePanel:
         """Each site's own reply, which is not masked. `own` has fields that differ by site."""
         sound: dict[int, Payload] = {}
         while waiting := [client for client in range(len(self.names)) if client not in sound]:
-            call = self._sites.call(question, waiting, "query")
-            for client in waiting:
-                call.own[client] |= own.get(self.names[client], {})
-            sound |= (answered := self._ask(call, words))[0]
-            self._receive(call, answered[1])
+            call = self._call(question, waiting, own)
+            replies, answers = self._ask(call, words)
+            self._receive(call, answers)
+            sound |= replies
         return {self.names[c]: unflatten([question._reply], sound[c]) for c in sorted(sound)}
 
     def offer(self, question: Query[Any]) -> list[str]:
         """Send something once, and return the sites that did not take it."""
-        call = self._sites.call(question, range(len(self.names)), "query")
+        call = self._call(question, range(len(self.names)), {})
         taken, _ = self._ask(call, words=True)
         return [name for client, name in enumerate(self.names) if client not in taken]
 
@@ -70,6 +69,14 @@ class SitePanel:
         for name, told in self._told.items():
             told.append(flatten(question) | own.get(name, {}) | {"verb": question.verb})
             self._sites.link.jobs[name] = pack(told)
+
+    def _call(
+        self, question: Query[Any], clients: Sequence[int], own: Mapping[str, Payload]
+    ) -> Call:
+        call = self._sites.call(question, clients, "query")
+        for client in clients:
+            call.own[client] |= own.get(self.names[client], {})
+        return call
 
     def _ask(self, call: Call, words: bool) -> tuple[dict[int, Payload], Answers]:
         link = self._sites.link
@@ -80,13 +87,13 @@ class SitePanel:
         return sound, Answers(None, list(sound), faults)
 
     def _totals(
-        self, question: Query[Any], groups: Sequence[Sequence[int]]
+        self, question: Query[Any], groups: Sequence[Sequence[int]], own: Mapping[str, Payload]
     ) -> tuple[Form, list[Payload]]:
         totals: list[Payload] = []
         for waiting in groups:
             terms = []
             while waiting:
-                call = self._sites.call(question, waiting, "query")
+                call = self._call(question, waiting, own)
                 answers = self._sites.transport.exchange(call)
                 self._receive(call, answers)
                 terms.append(answers.total)

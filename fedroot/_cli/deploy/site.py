@@ -80,7 +80,7 @@ def preview(
     model = {"problem": problem, "formula": formula, "where": where, "weights": weights}
     spec = DataSpec("", test_fraction=test_fraction, **model | asdict(table))
     masked = secure or rules.require_masking
-    shown = clients.preview(file, spec, rules, masked)
+    shown = clients.preview(folder, file, spec, rules, masked)
     for verb, reply in shown.replies:
         if "words" in reply:
             _show(f"{verb}: the server reads these words.", reply["words"])

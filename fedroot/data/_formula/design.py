@@ -29,6 +29,7 @@ from fedroot.data._text import quote
 
 # Keys of `Design.levels` that no variable's label can equal.
 TARGET = "~ target"
+ALL_ROWS = "all rows"  # The last of `Design.cell_names`.
 
 
 def stratum_key(node: Node) -> str:
@@ -50,7 +51,7 @@ class Design:
     # The levels of each categorical variable, the reference first, and the widths of the others.
     levels: dict[str, list[str]] = field(default_factory=dict)
     widths: dict[str, int] = field(default_factory=dict)
-    cells: dict[str, float] = field(default_factory=dict)  # Pooled rows, for the sites' rules.
+    cells: dict[str, float] = field(default_factory=dict)  # Summed rows, for the sites' rules.
     # Whether each site has baseline hazards of its own. If not, these are the pooled event times,
     # each after the number of its stratum.
     own_baselines: bool = True
@@ -143,7 +144,7 @@ class Design:
             )
         ]
         names += [f"{name} other than {value}" for value in (0, 1) for name in self.names]
-        return names + ["events"] * bool(self.formula.time)
+        return [*names, *["events"] * bool(self.formula.time), ALL_ROWS]
 
 
 class Frame:

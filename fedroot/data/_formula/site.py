@@ -151,7 +151,8 @@ class FormulaSite:
             own = frame.categories(node)
             found = usual_spellings(own.words.take(frame.rows).counts()).values()
             levels[key] = [name for name, count in found if count >= self._fewest]
-            orders[key] = list(own.order)
+            # A file's value labels may be as telling as the levels that are held back.
+            orders[key] = [name for name in own.order if self._fewest == 1 or name in levels[key]]
             if len(found) > (most := min(self._most, _MOST_CODES) if key == TARGET else self._most):
                 raise InputError(
                     f"{self.table.rows.source.origin}: {quote(node.label)} has more than {most:g} "
@@ -243,7 +244,7 @@ class FormulaSite:
         counts.append(np.count_nonzero(raw != 1, axis=0))
         if design.formula.time:
             counts.append(frame.target().sum(keepdims=True))
-        return np.concatenate(counts)
+        return np.append(np.concatenate(counts), len(frame))
 
     def shards(self, preparation: FormulaPreparation, name: str = "") -> tuple[Shard, Shard]:
         """The training rows and the held-out ones, as the model takes them."""
