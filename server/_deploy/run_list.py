@@ -110,10 +110,10 @@ class Entry:
 def claim_folder(out: Path) -> Iterator[None]:
     """Keep every other run out of a folder. If it had to be made and stays empty, it goes again."""
     made = [path for path in (out, *out.parents) if not path.exists()]
-    with RunFolder(out).locked():
-        try:
+    try:
+        with RunFolder(out).locked():
             yield
-        finally:
-            with contextlib.suppress(OSError):
-                for path in made:
-                    path.rmdir()
+    finally:
+        with contextlib.suppress(OSError):
+            for path in made:
+                path.rmdir()
