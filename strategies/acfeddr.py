@@ -84,9 +84,13 @@ class AcFedDR(Strategy):
     0 < ω < 2β·min p_i. Tran-Dinh and Luo, arXiv 2301.03113, Algorithm 2.
 
     With `beta`, `omega` and `r` all given, that is exactly what runs. Otherwise the run restarts
-    now and then, from an extrapolated point where that is safe, and β adapts at each restart
-    unless `beta` or `omega` is given.
+    now and then, from an extrapolated point where that is safe. At each restart β adapts, unless
+    `beta` or `omega` is given, and for gradients so does r, unless it is given.
     `preset="theory"` never restarts, and fills in β = 1/L, ω = β·min p_i and r = 4.
+
+    metric: whether to work on centred and scaled columns, which speeds up a linear model and
+        leaves its answer as it is. True requires that, and "auto" does it where the operators are
+        linear models. The default is "auto", or False with `beta`, `omega` or the theory preset.
 
     >>> untuned, fixed = AcFedDR(), AcFedDR(beta=1.0, omega=0.3, r=4)
     """

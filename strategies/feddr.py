@@ -55,6 +55,10 @@ class FedDR(Strategy):
     It converges for monotone G_i and 0 < ω < 2β·min p_i. Unless both parameters are given, it
     restarts and adapts by AcFedDR's rules. `preset="theory"` fixes β = 1/L and ω = β·min p_i.
 
+    metric: whether to work on centred and scaled columns, which speeds up a linear model and
+        leaves its answer as it is. True requires that, and "auto" does it where the operators are
+        linear models. The default is "auto", or False with `beta`, `omega` or the theory preset.
+
     >>> strategy = FedDR(beta=1.0, omega=0.3)
     """
 

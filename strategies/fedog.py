@@ -74,6 +74,10 @@ class FedOG(Strategy):
     report, and η backs off when the certificate grows. `preset="theory"` instead fills in
     constants that the paper's theorem covers; they are much slower.
 
+    metric: whether to work on centred and scaled columns, which speeds up a linear model and
+        leaves its answer as it is. True requires that, and "auto" does it where the operators are
+        linear models. The default is "auto", or False with `lam` or the theory preset.
+
     >>> untuned, fixed = FedOG(), FedOG(lam=0.5, eta=0.1, gamma=0.9)
     """
 

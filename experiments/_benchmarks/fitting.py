@@ -140,16 +140,17 @@ def wide_logistic(features: int, clients: int, rounds: int) -> dict[str, Any]:
         X = random_array((500, features), density=50 / features, format="csr", rng=rng)
         data.append((X, (X @ truth + rng.logistic(size=500) > 0).astype(int)))
     operators = federate(Logistic, data, l2=1 / (500 * clients))
-    result = solve(operators, np.zeros(features + 1), rounds=rounds, engine="local", score_every=50)
+    x0 = np.zeros(features + 1)
+    result = solve(operators, x0, rounds=rounds, tol=1e-6, engine="local", score_every=5)
     return {**result.history[-1], "strategy": result.strategy, "megabytes": peak_megabytes()}
 
 
 def sparse(settings: Settings) -> Iterator[Finding]:
-    clients, rounds = (5, 3) if settings.quick else (100, 50)
+    clients, rounds = (5, 3) if settings.quick else (100, 200)
     found = measure(wide_logistic, features=100_000, clients=clients, rounds=rounds)
     yield Finding(
         f"sparse logistic, 100,000 features, {clients} clients of 500 rows",
-        f"{found['strategy']}: residual {found['residual']:.0e} after {rounds} rounds, "
+        f"{found['strategy']}: residual {found['residual']:.0e} after {found['round']} rounds, "
         f"{found['seconds']:.0f} s",
         found["megabytes"],
         "MB",

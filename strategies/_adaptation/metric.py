@@ -28,8 +28,9 @@ _LOST = 1e-6
 _CONSTANT = 1e-14
 # A rare column sits with a few clients, whom its pooled variance would allow far too long a step.
 # At 0 the scales would be the standard deviations, and at 1 the sizes of the nonzero entries.
-_RARITY = 0.7
-_BIAS_STIFFNESS = 0.5
+_RARITY = 0.72
+# By its variance about zero it would be 1. FedOG gains from less, and AcFedDR loses little.
+_BIAS_STIFFNESS = 0.44
 
 
 class MetricChoice:

@@ -119,6 +119,10 @@ class FedAvg(ModelRounds, LocalStrategy):
     `balance` corrects for clients that differ in size, so that none counts twice. That is the
     default in `solve`. Without it, and by default in a ServerApp, the average is Flower's.
 
+    metric: whether to work on centred and scaled columns, which speeds up a linear model and
+        leaves its answer as it is. True requires that, and "auto" does it where the operators are
+        linear models. The default is False, which is the published algorithm.
+
     >>> strategy = FedAvg(lr=0.1, epochs=5, batch_size=32)
     """
 
