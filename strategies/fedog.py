@@ -16,6 +16,7 @@ from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import FedOGChange, FedOGSetup, FedOGShare, FedOGStep
 from fedroot.strategies._adaptation import (
+    CAUTIOUS,
     MetricChoice,
     MetricOption,
     StepControl,
@@ -104,7 +105,7 @@ class FedOG(Strategy):
         self._metric.check(traits)
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
-        return self._metric.around(self._begin, x0, federation)
+        return self._metric.around(self._begin, x0, federation, CAUTIOUS)
 
     def _begin(self, x0: Array, federation: Federation) -> Rule:
         given = self._lam, self._eta, self._gamma

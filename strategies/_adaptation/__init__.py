@@ -4,10 +4,10 @@ from fedroot.strategies._adaptation.decay import Decay
 from fedroot.strategies._adaptation.fallback import FIELDS as FALLBACK_FIELDS
 from fedroot.strategies._adaptation.fallback import Fallback, Pace, Successor
 from fedroot.strategies._adaptation.metric import (
+    CAUTIOUS,
     MetricChoice,
     MetricOption,
     centred,
-    in_metric,
     metric_of,
     shared_metric,
 )

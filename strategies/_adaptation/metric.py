@@ -7,7 +7,7 @@ and its client half are unchanged: they get PᵀG_i(Pz) for G_i, and T's resolve
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Literal, TypeAlias, cast
+from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -26,11 +26,20 @@ Begin: TypeAlias = Callable[[Array, Federation], Rule]
 _LOST = 1e-6
 # A spread below this share of the mean is the rounding error of a constant column.
 _CONSTANT = 1e-14
-# A rare column sits with a few clients, whom its pooled variance would allow far too long a step.
-# At 0 the scales would be the standard deviations, and at 1 the sizes of the nonzero entries.
-_RARITY = 0.72
-# By its variance about zero it would be 1. FedOG gains from less, and AcFedDR loses little.
-_BIAS_STIFFNESS = 0.44
+
+
+class Scaling(NamedTuple):
+    """How the scales follow from the moments."""
+
+    # A rare column sits with a few clients, whom its pooled variance would allow far too long a
+    # step. At 0 the scales would be the standard deviations, and at 1 the nonzero entries' sizes.
+    rarity: float
+    bias: float  # The bias's stiffness, where a column with a variance of 1 has 1.
+
+
+USUAL = Scaling(rarity=0.55, bias=1.0)
+# FedOG's one step must suit the steepest client's steepest direction, which the bias seldom is.
+CAUTIOUS = Scaling(rarity=0.72, bias=0.42)
 
 
 class MetricChoice:
@@ -50,20 +59,18 @@ class MetricChoice:
                 "metric='auto' to use it only where it applies."
             )
 
-    def around(self, begin: Begin, x0: Array, federation: Federation) -> Rule:
-        return in_metric(begin, x0, federation) if self._wanted else begin(x0, federation)
-
-
-def in_metric(begin: Begin, x0: Array, federation: Federation) -> Rule:
-    """The rule that `begin` makes, in the shared metric if the operators are linear models."""
-    if not federation.traits.outputs:
-        return begin(x0, federation)
-    metric = shared_metric(federation)
-    return InMetric(rule=begin(metric.to_z(x0), _seen_in(metric, federation)), metric=metric)
+    def around(
+        self, begin: Begin, x0: Array, federation: Federation, scaling: Scaling = USUAL
+    ) -> Rule:
+        """The rule that `begin` makes, in the shared metric if that is wanted and applies."""
+        if not (self._wanted and federation.traits.outputs):
+            return begin(x0, federation)
+        metric = shared_metric(federation, scaling)
+        return InMetric(rule=begin(metric.to_z(x0), _seen_in(metric, federation)), metric=metric)
 
 
 def centred(begin: Begin, x0: Array, federation: Federation) -> Rule:
-    """The same without the scales, for a rule that does not depend on units.
+    """The shared metric without its scales, for a rule that does not depend on units.
 
     With them, each call of T's resolvent would take one call for each scale.
     """
@@ -74,7 +81,7 @@ def centred(begin: Begin, x0: Array, federation: Federation) -> Rule:
     return Centred(rule=begin(metric.to_z(x0), _seen_in(metric, federation)), metric=metric)
 
 
-def shared_metric(federation: Federation) -> Metric:
+def shared_metric(federation: Federation, scaling: Scaling = USUAL) -> Metric:
     """The metric from the pooled moments of the columns, fitted to T."""
     traits, dimension = federation.traits, federation.dimension
     reach = None
@@ -88,7 +95,11 @@ def shared_metric(federation: Federation) -> Metric:
         about = lost * offsets
         total = federation.total(MeasureColumns(about=about))
         offsets = _offsets(total, centres)
-    metric = Metric(about + offsets, _scales(total, offsets, about + offsets, traits.bias))
+    means = about + offsets
+    stiffness = _stiffness(total, offsets, means, scaling.rarity)
+    if traits.bias:
+        stiffness[-1] = scaling.bias
+    metric = Metric(means, np.sqrt(stiffness))
     return metric if reach is None else metric.fitted_to(reach)
 
 
@@ -107,19 +118,16 @@ def _offsets(total: Moments, centres: bool) -> Array:
     return np.append(total.first[:-1] / total.weight, 0.0)
 
 
-def _scales(total: Moments, offsets: Array, means: Array, bias: bool) -> Array:
-    """The root of each column's stiffness: its variance, raised if it is rare, plus the penalty."""
+def _stiffness(total: Moments, offsets: Array, means: Array, power: float) -> Array:
+    """Each column's variance, raised by this power of its rarity, plus the penalty."""
     weight = total.weight or 1.0
     variance = total.second / weight - offsets**2
     variance[variance <= np.square(_CONSTANT * means)] = 0.0
     # For a column of 0 and 1, this is one over the share of rows that have a 1.
     absolute = np.where(total.absolute > 0, total.absolute, 1.0)
     rarity = np.maximum(total.second / absolute * weight / absolute, 1.0)
-    stiffness = variance * rarity**_RARITY + total.ridge / weight
-    stiffness = np.where(stiffness > 0, stiffness, np.maximum(means**2, 1.0))
-    if bias:
-        stiffness[-1] = _BIAS_STIFFNESS
-    return np.sqrt(stiffness)
+    stiffness = variance * rarity**power + total.ridge / weight
+    return np.where(stiffness > 0, stiffness, np.maximum(means**2, 1.0))
 
 
 @stored("in-metric", "rule metric")
