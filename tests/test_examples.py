@@ -79,7 +79,13 @@ def check_network(names):
     assert names["name"] == "digits" and min(names["accuracies"].values()) > 0.8
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+# These are run by tests/pytorch/test_examples.py.
+NETWORKS = {EXAMPLES / f"{name}.py" for name in ("cnn", "compare_networks", "lora")}
+
+
+@pytest.mark.parametrize(
+    "path", sorted({*EXAMPLES.glob("*.py")} - NETWORKS), ids=lambda path: path.stem
+)
 def test_example(path, tmp_path, monkeypatch, capsys):
     arguments = []
     if path.stem == "flower_datasets":

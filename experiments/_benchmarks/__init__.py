@@ -2,7 +2,15 @@
 
 from collections.abc import Callable, Iterator
 
-from fedroot.experiments._benchmarks import coordinate, deployed, fitting, network, rounds, scale
+from fedroot.experiments._benchmarks import (
+    coordinate,
+    deployed,
+    fitting,
+    large_network,
+    network,
+    rounds,
+    scale,
+)
 from fedroot.experiments._benchmarks.harness import Finding, Settings
 
 CASES: dict[str, Callable[[Settings], Iterator[Finding]]] = {
@@ -11,6 +19,7 @@ CASES: dict[str, Callable[[Settings], Iterator[Finding]]] = {
     "bare-loop": fitting.bare_loop,
     "pooled": fitting.pooled,
     "network": network.network,
+    "large-network": large_network.large_network,
     "parallel": rounds.parallel,
     "many-clients": scale.many_clients,
     "large-data": scale.large_data,

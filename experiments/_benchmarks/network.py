@@ -92,5 +92,5 @@ def network(settings: Settings) -> Iterator[Finding]:
             f"{peer} {theirs['seconds']:.1f} s, {theirs['accuracy']:.1%}",
             theirs["seconds"] / mine["seconds"],
             "times faster",
-            least=1,
+            least=1.5 if peer == "pfl" else 1,
         )

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -14,7 +15,7 @@ from fedroot._errors import InputError
 from fedroot._types import Operator
 from fedroot.pytorch import _jacobian, _parameters, _pooling, _trial
 from fedroot.pytorch._calls import Supervised, Value
-from fedroot.pytorch._data import Collate, Placement, Rows, as_rows, each_client
+from fedroot.pytorch._data import Collate, OnDemand, Placement, Rows, as_rows, each_client
 from fedroot.pytorch._layers import Mode
 from fedroot.pytorch._operator import ModuleOperator, Problem
 from fedroot.pytorch._optimizer import Factory, Optimizer
@@ -57,6 +58,10 @@ def loss_operators(
     With `loss=None`, the module gets the target too and returns the loss, alone or as `.loss`.
     A client's data is a tuple or dict of arrays, a Dataset or a DataLoader. In a tuple, the last
     field is the target and the others go to the module.
+
+    `datasets` may be `Clients(n, load)`, where `load(i)` gives client i's data. The operators are
+    then `Clients` too, made where they run. Unless `weights` are given, each client's data is
+    loaded here once, and let go, to count its share of the loss.
 
     inputs, target: for rows that are dicts, the names of the fields, where they are not evident.
     l2: the penalty on W, the parameters with two dimensions or more. Default 0.
@@ -131,29 +136,55 @@ def _operators(
     collate_fn: Collate | None = None,
     device: str | torch.device | None = None,
     **options: Any,
-) -> list[Operator]:
+) -> Any:
     if unknown := options.keys() - Options.__annotations__.keys():
         known = ", ".join(Options.__annotations__)
         raise InputError(f"There is no option {min(unknown)!r}. There are: {known}.")
     if collate_fn is not None and not callable(collate_fn):
         raise InputError(f"collate_fn must be a callable (rows), not {collate_fn!r}.")
-    place, shards = Placement(_parameters.precision(module), _device(module, device)), []
-    for client, data in enumerate(each_client(datasets)):
+    place = Placement(_parameters.precision(module), _device(module, device))
+    lazy = datasets if isinstance(datasets, OnDemand) else None
+    held = [] if lazy else each_client(datasets)
+    clients, shards = len(lazy or held), dict[int, Rows]()
+
+    def rows_of(client: int) -> Rows:
+        if client in shards:
+            return shards[client]
+        data = lazy._loaded(client) if lazy else held[client]
         with _blaming(client):
-            shards.append(as_rows(data, place, collate_fn))
+            return as_rows(data, place, collate_fn)
+
     if weights is not None:
-        if len(weights) != len(shards):
-            raise InputError(f"weights has {len(weights)} entries for {len(shards)} clients.")
+        if len(weights) != clients:
+            raise InputError(f"weights has {len(weights)} entries for {clients} clients.")
         weights = [_checks.number("Each weight", weight, above=0) for weight in weights]
-    some = np.unique(np.linspace(0, len(shards) - 1, _SAMPLED_CLIENTS).astype(int))
+    some = np.unique(np.linspace(0, clients - 1, _SAMPLED_CLIENTS).astype(int)).tolist()
+    shards |= {client: rows_of(client) for client in (some if lazy else range(clients))}
     samples = [shards[client] for client in some]
     problem = _problem(module, call, maximising, place.device, collate_fn, samples, **options)
+    if lazy and weights is not None:  # No client's share then depends on another's rows.
+        return lazy._wrapped(lambda client, data: problem.operator(data, weights[client]))
     tallies = []
-    for client, rows in enumerate(shards):
+    for client in range(clients):
+        rows = rows_of(client)
         with _blaming(client):
             tallies.append(problem.tally(rows))
     shares = _pooling.shares(problem.form, tallies, weights)
-    return [ModuleOperator(problem, *pair) for pair in zip(shards, shares, strict=True)]
+    if lazy:
+        sizes = [tally.rows for tally in tallies]
+        return lazy._wrapped(partial(_loaded_again, problem, shares, sizes))
+    return [ModuleOperator(problem, shards[client], share) for client, share in enumerate(shares)]
+
+
+def _loaded_again(
+    problem: Problem, shares: Sequence[_pooling.Share], sizes: Sequence[int], client: int, data: Any
+) -> ModuleOperator:
+    if len(rows := problem.rows(data)) != sizes[client]:
+        raise InputError(
+            f"it has {len(rows)} rows, and had {sizes[client]} when they were counted. "
+            "load must give the same data every time."
+        )
+    return ModuleOperator(problem, rows, shares[client])
 
 
 @contextmanager

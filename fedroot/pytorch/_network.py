@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -21,6 +22,8 @@ from fedroot.pytorch._layers import Layer, Mode
 _lock = threading.RLock()
 # A frozen parameter of more bytes than this is shared with the user's module, and not copied.
 _SHARED_BYTES = 2**16
+# The frozen parameters that have arrived in this process, by name, shape and precision.
+_arrived: WeakValueDictionary[Any, nn.Parameter] = WeakValueDictionary()
 
 
 class Network:
@@ -60,6 +63,15 @@ class Network:
         state = {key: value for key, value in vars(self).items() if key != "_copy"}
         return state | {"_module": _copy_of(self._module).cpu()}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Networks that travel apart share their equal frozen parameters again on arrival."""
+        vars(self).update(state)
+        for name, parameter in _shareable(self._module):
+            key = name, parameter.shape, parameter.dtype
+            if (known := _arrived.get(key)) is not None and torch.equal(known, parameter):
+                parameter.data = known.data
+            _arrived[key] = parameter
+
     @cached_property
     def _copy(self) -> "WorkingCopy":
         dtype = None if self.mixed else self.dtype
@@ -83,16 +95,21 @@ class Network:
             yield work
 
 
+def _shareable(module: nn.Module) -> Iterator[tuple[str, nn.Parameter]]:
+    """The large frozen parameters, with their names."""
+    for prefix, layer in module.named_modules():
+        if getattr(layer, "max_norm", None) is None:  # Such an embedding rewrites its weights.
+            for name, parameter in layer.named_parameters(prefix, recurse=False):
+                large = parameter.numel() * parameter.element_size() > _SHARED_BYTES
+                if type(parameter) is nn.Parameter and not parameter.requires_grad and large:
+                    yield name, parameter
+
+
 def _copy_of(module: nn.Module) -> nn.Module:
     """A deep copy, but for the memory of large frozen parameters."""
     shared = {
         id(parameter): nn.Parameter(parameter.detach(), requires_grad=False)
-        for layer in module.modules()
-        if getattr(layer, "max_norm", None) is None  # Such an embedding rewrites its weights.
-        for parameter in layer.parameters(recurse=False)
-        if type(parameter) is nn.Parameter
-        and not parameter.requires_grad
-        and parameter.numel() * parameter.element_size() > _SHARED_BYTES
+        for _, parameter in _shareable(module)
     }
     return copy.deepcopy(module, shared)
 

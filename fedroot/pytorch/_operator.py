@@ -47,6 +47,12 @@ class Problem:
     def tally(self, rows: Rows) -> _pooling.Tally:
         return _pooling.tally(self.model, self.form, rows, self.chunk_size)
 
+    def operator(self, data: Any, weight: float) -> "ModuleOperator":
+        """That of `weight` times the loss of this data alone."""
+        rows = self.rows(data)
+        [share] = _pooling.shares(self.form, [self.tally(rows)], [weight])
+        return ModuleOperator(self, rows, share)
+
 
 class ModuleOperator:
     """G = factor·∇(the pool's loss, as these rows estimate it) + weight·(the penalties' gradient).
@@ -106,9 +112,7 @@ class ModuleOperator:
 
     def _sibling(self, data: Any, weight: float) -> "ModuleOperator":
         """Another client's operator, which shares this one's copy of the module."""
-        problem, rows = self._shared, self._shared.rows(data)
-        [share] = _pooling.shares(problem.form, [problem.tally(rows)], [weight])
-        return ModuleOperator(problem, rows, share)
+        return self._shared.operator(data, weight)
 
     def _step_scale(self, batches_per_epoch: float) -> float:
         """The gradient that PyTorch gives for a minibatch, as a multiple of batch(x) / weight.

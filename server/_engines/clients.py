@@ -80,11 +80,21 @@ class Clients(Sequence[Operator]):
         self._footprint, self._full = Footprint(), False
         self._room = data_budget() if self._cache_mb is None else self._cache_mb * 1e6
 
+    def _wrapped(self, wrap: Callable[[int, Any], Operator]) -> "Clients":
+        """Where `load` gives only data: the clients whose operators are `wrap(i, load(i))`."""
+        load = self._load
+        return Clients(self._n, lambda i: wrap(i, load(i)), cache_mb=self._cache_mb)
+
     def _make(self, client: int) -> Operator:
+        operator = self._loaded(client)
+        _check_operator(client, operator)
+        return operator
+
+    def _loaded(self, client: int) -> Any:
         try:
             with Seeds("load") as seeds:
                 seeds.seed(client)
-                operator = self._load(client)
+                return self._load(client)
         except FedrootError as error:
             raise InputError(f"Client {client} could not be loaded: {error}") from error
         except Exception as error:
@@ -92,8 +102,6 @@ class Clients(Sequence[Operator]):
                 return self._elsewhere(client)
             cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
             raise InputError(f"Client {client} could not be loaded: {cause}.") from error
-        _check_operator(client, operator)
-        return operator
 
 
 def checked_operators(operators: Any) -> Sequence[Operator]:

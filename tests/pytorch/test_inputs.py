@@ -6,9 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from ray import cloudpickle
 
-from fedroot import InputError, solve
-from fedroot.strategies import FedAvg
+from fedroot import Clients, InputError, solve
+from fedroot.strategies import FedAvg, Scaffold
 
 torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
@@ -188,6 +189,35 @@ def test_frozen_weights_are_held_once_however_the_clients_are_made():
     copies = [G._shared.model.network._copy.module for G in operators]
     assert {copy.base.weight.data_ptr() for copy in copies} == {module.base.weight.data_ptr()}
     assert len(pickle.dumps(operators[2:])) < 1.2 * len(pickle.dumps(module))
+    # That is how a worker gets them. A base with other values must stay apart.
+    operators += loss_operators(Adapted(width=20_000), CE, [rows()])
+    arrived = [pickle.loads(pickle.dumps(G)) for G in operators]
+    places = [G._shared.model.network._copy.module.base.weight.data_ptr() for G in arrived]
+    assert len(set(places[:-1])) == 1 and places[-1] != places[0]
+
+
+@pytest.mark.parametrize("weights", [None, range(1, 10)])
+def test_clients_that_load_their_data_on_demand_are_pooled_like_a_list(weights):
+    def data(client):
+        X = np.random.default_rng(client).normal(size=(5 + 3 * client, 4))
+        return X, np.arange(len(X)) % (1 + client % 3)
+
+    module, loss = nn.Linear(4, 3), nn.CrossEntropyLoss(weight=torch.tensor([1.0, 9.0, 3.0]))
+    lazy = loss_operators(module, loss, Clients(9, data, cache_mb=0), weights=weights)
+    listed = loss_operators(module, loss, [data(client) for client in range(9)], weights=weights)
+    assert isinstance(lazy, Clients)
+    first, second = (
+        solve(operators, flatten(module), Scaffold(lr=0.1), rounds=3, engine="local").x
+        for operators in (cloudpickle.loads(cloudpickle.dumps(lazy)), listed)
+    )
+    assert np.array_equal(first, second) and not np.allclose(first, flatten(module))
+
+
+def test_a_client_whose_data_changes_between_loads_is_refused():
+    sizes = iter([5, 6])
+    operators = loss_operators(nn.Linear(4, 3), CE, Clients(1, lambda _: rows(next(sizes))))
+    with pytest.raises(InputError, match="has 6 rows, and had 5"):
+        operators[0]
 
 
 def test_a_loss_that_takes_derivatives_itself():

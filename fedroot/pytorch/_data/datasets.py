@@ -1,7 +1,7 @@
 """The forms in which users hold their clients' data."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch.utils import data as torch_data
@@ -9,6 +9,15 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, Tenso
 
 from fedroot._errors import InputError
 from fedroot.pytorch._data.rows import Arrays, Collate, Placement, Rows
+
+
+@runtime_checkable
+class OnDemand(Protocol):
+    """`fedroot.Clients`, with a `load` that gives a client's data."""
+
+    def __len__(self) -> int: ...
+    def _loaded(self, client: int) -> Any: ...
+    def _wrapped(self, wrap: Callable[[int, Any], Any]) -> Sequence[Any]: ...
 
 
 def each_client(datasets: Any) -> Sequence[Any]:
