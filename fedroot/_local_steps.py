@@ -1,15 +1,12 @@
 """The minibatches and step sizes of a local run, on which a server and its clients must agree."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from fedroot._types import Array, Indexes, Operator
 
 _POWER_STEPS = 8
-# So many entries of several vectors fit in a core's own cache.
-_BLOCK = 2**14
 
 
 def count(rows: int, epochs: int, batch_size: int) -> int:
@@ -43,22 +40,6 @@ def horizon(
     if step * mu == 0:
         return step * steps
     return -math.expm1(steps * math.log1p(-step * mu)) / mu if step * mu < 1 else 1 / mu
-
-
-def blockwise(formula: Callable[..., Array], *vectors: Array) -> Array:
-    """`formula(*vectors)` for a formula that works entry by entry, to the same bits.
-
-    On long vectors it goes block by block, so that its intermediate results stay in the cache.
-    """
-    size = vectors[0].size
-    if size <= 4 * _BLOCK:
-        return formula(*vectors)
-    vectors = tuple(np.broadcast_to(vector, size) for vector in vectors)
-    result = np.empty(size, formula(*(vector[:1] for vector in vectors)).dtype)
-    for first in range(0, size, _BLOCK):
-        block = slice(first, first + _BLOCK)
-        result[block] = formula(*[vector[block] for vector in vectors])
-    return result
 
 
 def slope(G: Operator, x: Array) -> float:

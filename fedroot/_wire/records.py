@@ -13,6 +13,7 @@ from functools import lru_cache
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 
+from fedroot._long_vectors import converted
 from fedroot._types import Payload
 from fedroot._wire.sparse import MARK, fill, occupied, thin
 
@@ -147,8 +148,8 @@ def is_finite(payload: Payload) -> bool:
 def cast_arrays(payload: Payload, dtype: np.dtype) -> Payload:
     """The payload with its float arrays in the precision of the wire."""
     return {
-        key: value.astype(dtype, copy=False)
-        if isinstance(value, np.ndarray) and value.dtype.kind == "f"
+        key: converted(value, dtype)
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.dtype != dtype
         else value
         for key, value in payload.items()
     }

@@ -12,6 +12,7 @@ import numpy as np
 
 from fedroot._compensated import two_sum
 from fedroot._errors import OperatorError
+from fedroot._long_vectors import converted
 from fedroot._types import Payload
 from fedroot._wire.nesting import layers, own_fields, reply_classes, unflatten
 from fedroot._wire.records import is_finite
@@ -130,7 +131,7 @@ def _copy(value: Any) -> Any:
     if type(value) in (int, float):
         return value
     if isinstance(value, np.ndarray):
-        return value.astype(np.float64)
+        return converted(value, np.float64)
     value = value.item() if isinstance(value, np.generic) else value
     return value + 0  # A flag becomes a count.
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from fedroot import _long_vectors
 from fedroot._errors import InputError
 from fedroot._types import Array
 from fedroot.pytorch import _parameters
@@ -140,7 +141,7 @@ class WorkingCopy:
 
     def __init__(self, module: nn.Module, maximising: list[bool], dtype: torch.dtype) -> None:
         self.module = module
-        self.parameters = _parameters.trainable(module)
+        self.parameters = tuple(_parameters.trainable(module))
         self._sizes = [parameter.numel() for parameter in self.parameters]
         self.flat = torch.cat([part.detach().reshape(-1).to(dtype) for part in self.parameters])
         self.views = self.split(self.flat)
@@ -170,7 +171,9 @@ class WorkingCopy:
     def point(self, origin: Array | None = None) -> Array:
         """The parameters as a new x, or how far they are from `origin`."""
         flat = self.flat.cpu().numpy()
-        return flat.copy() if origin is None else np.subtract(flat, origin, dtype=flat.dtype)
+        if origin is None:
+            return _long_vectors.converted(flat, flat.dtype)
+        return np.subtract(flat, origin, out=_long_vectors.empty(flat.size, flat.dtype))
 
     def reset(self, x: Array, mode: Mode) -> None:
         self.flat.copy_(_reading(x))
@@ -187,9 +190,21 @@ class WorkingCopy:
     def gradients(self, value: Tensor, create_graph: bool = False) -> Sequence[Tensor | None]:
         """One per parameter, or None where the value does not depend on it."""
         if value.requires_grad:
-            gradients = torch.autograd.grad(
-                value, self.parameters, allow_unused=True, create_graph=create_graph
-            )
+            if create_graph or type(value) is not Tensor or value.ndim or value.is_complex():
+                gradients = torch.autograd.grad(
+                    value, self.parameters, allow_unused=True, create_graph=create_graph
+                )
+            else:
+                # This is what `grad` ends in. Its checks take a sixth of a small network's step.
+                gradients = torch.autograd.Variable._execution_engine.run_backward(
+                    (value,),
+                    (torch.ones_like(value),),
+                    False,
+                    False,
+                    self.parameters,
+                    True,
+                    accumulate_grad=False,
+                )
             if any(gradient is not None for gradient in gradients):
                 return gradients
         raise InputError("The loss depends on no trainable parameter of the module passed to it")

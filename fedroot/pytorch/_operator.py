@@ -139,14 +139,16 @@ class ModuleOperator:
             keeps = [keep - rate * self.weight * strength for strength in self._shared.penalty]
             shrinking = [pair for pair in zip(work.views, keeps, strict=True) if pair[1] != 1]
             offset = None if drift is None else work.vector(drift)
-            for indexes in batches:
-                gradients = work.gradients(self._loss(work, indexes))
+            for indexes, batch in zip(batches, self._rows.batches(batches), strict=True):
+                loss = partial(self._shared.model.loss, work, batch)
+                gradients = work.gradients(self._pool.estimate(loss, len(indexes)))
                 for view, factor in shrinking:
                     view.mul_(factor)
                 if offset is not None:
                     work.flat.add_(offset)
                 work.add(work.views, gradients, -rate * self._factor)
                 work.refresh()
+                del gradients  # The next ones can then have their memory.
             return work.point(x if move else None)
 
     def _optimised_move(

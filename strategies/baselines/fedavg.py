@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, Unpack
 
 from fedroot import _checks, _local_steps
+from fedroot._long_vectors import blockwise
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import LocalSteps, Move
@@ -52,7 +53,7 @@ class FedAvgRule(Rule):
             # Those who answered stand in for those who did not, as far as that is stable.
             stretch = max(stretch, min(MOST_STRETCH, stretch * federation.cohort_size / count))
         factor = stretch / total.share
-        return _local_steps.blockwise(lambda x, dy: x + factor * dy, self.x, total.dy), h
+        return blockwise(lambda x, dy: x + factor * dy, self.x, total.dy), h
 
     def parameters(self) -> dict[str, Any]:
         named = {"lr": self.lr, "epochs": self.epochs, "batch_size": self.batch_size, "mu": self.mu}

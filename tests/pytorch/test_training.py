@@ -162,3 +162,18 @@ def test_buffers_that_nobody_reads_are_not_computed():
     asked = []
     solve([G], [1.0], FedAvg(lr=0.1), rounds=3, engine="local", callback=lambda row, x: x.sum())
     assert len(asked) == 1  # For the result.
+
+
+def test_a_module_may_change_its_minibatch_in_place():
+    class Shifted(nn.Linear):
+        def forward(self, X):
+            X += self.weight[0]
+            return super().forward(X)
+
+    module, (X, y) = Shifted(4, 3), rows()
+    strategy = FedAvg(lr=0.1, batch_size=5)
+    gathered, one_by_one = (
+        run(loss_operators(module, CE, [data]), module, strategy, 2).x
+        for data in ((X, y), list(zip(X, y, strict=True)))
+    )
+    assert_allclose(gathered, one_by_one, atol=1e-6)

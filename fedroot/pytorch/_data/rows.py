@@ -18,6 +18,8 @@ from fedroot._types import Indexes
 # The fields of some rows. Rows that are dicts give one field, a dict.
 Batch = list[Any]
 Collate = Callable[[list[Any]], Any]
+# Small batches of arrays are fetched together, up to so many bytes.
+_GATHERED_BYTES = 2**19
 
 
 def each_leaf(function: Callable[[Any], Any], value: Any) -> Any:
@@ -109,6 +111,10 @@ class Rows:
         fields = isinstance(batch, (list, tuple)) and not isinstance(batch, PackedSequence)
         return each_leaf(self._place, list(batch) if fields else [batch])
 
+    def batches(self, parts: Sequence[Indexes]) -> Iterator[Batch]:
+        """`take` for each part in turn."""
+        return map(self.take, parts)
+
     def chunks(self, size: int) -> Iterator[Indexes]:
         """All rows, in parts of at most this size. Each spans the data, for BatchNorm's sake."""
         parts = math.ceil(len(self) / size)
@@ -159,6 +165,22 @@ class Arrays(Rows):
     def take(self, indexes: Indexes) -> Batch:
         batch = self._select(self._data, indexes)
         return batch if self._place.device.type == "cpu" else each_leaf(self._place, batch)
+
+    def batches(self, parts: Sequence[Indexes]) -> Iterator[Batch]:
+        together = 1
+        if all(isinstance(field, np.ndarray) for field in self._data):
+            size = len(parts[0]) * sum(field[:1].nbytes for field in self._data)
+            together = _GATHERED_BYTES // max(size, 1)
+        if together < 2:
+            yield from super().batches(parts)
+            return
+        for first in range(0, len(parts), together):
+            group = parts[first : first + together]
+            sizes, fields = [len(part) for part in group], self.take(np.concatenate(group))
+            # These parts do not overlap, so a module may change one in place as if it were its own.
+            yield from map(
+                list, zip(*(field.unsafe_split_with_sizes(sizes) for field in fields), strict=True)
+            )
 
     def _select(self, fields: Any, indexes: Indexes) -> Batch:
         # PyTorch allocates the batch: NumPy's alignment varies, and with it a product's rounding.
