@@ -57,6 +57,7 @@ class Strategy(FlowerRounds):
     name: ClassVar[str]
     takes_set_valued: ClassVar[bool] = False
     step_parameter: str = ""
+    _takes_local_steps: ClassVar[bool] = True  # In a round, or inside a resolvent.
     options: Options
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 

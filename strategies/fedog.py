@@ -82,6 +82,8 @@ class FedOG(Strategy):
     >>> untuned, fixed = FedOG(), FedOG(lam=0.5, eta=0.1, gamma=0.9)
     """
 
+    _takes_local_steps = False
+
     def __init__(
         self,
         *,

@@ -119,6 +119,8 @@ class FedNewton(Strategy):
     >>> strategy = FedNewton(fraction_train=0.5)
     """
 
+    _takes_local_steps = False
+
     name = "newton"
 
     def __init__(self, **options: Unpack[Options]) -> None:

@@ -156,6 +156,8 @@ class FedQuasiNewton(Strategy):
     >>> strategy = FedQuasiNewton(fraction_train=1.0)
     """
 
+    _takes_local_steps = False
+
     name = "quasi-newton"
 
     def __init__(self, *, memory: int | None = None, **options: Unpack[Options]) -> None:

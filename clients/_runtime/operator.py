@@ -52,6 +52,11 @@ class CheckedOperator:
         weight = getattr(self.operator, "weight", 1.0)
         return float(weight) if isinstance(weight, (int, float, np.number)) and weight > 0 else 1.0
 
+    @property
+    def _optimiser(self) -> Any:
+        """What takes a network's local steps, or None if they are plain ones."""
+        return self.operator._optimizer if self.has("_optimised_move") else None
+
     def has(self, method: str) -> bool:
         return callable(getattr(self.operator, method, None))
 
@@ -76,6 +81,7 @@ class CheckedOperator:
                 "float32": int(self.dtype.char == "f"),
                 "float64": int(self.dtype.char == "d"),
             },
+            "optimisers": None if self._optimiser is None else 1,
             "outputs": outputs,
             "squared_outputs": outputs**2,
             "bias": bool(columns and columns.bias),

@@ -21,7 +21,7 @@ from fedroot._wire import (
 )
 from fedroot.clients._probes import estimate_lipschitz
 from fedroot.clients._runtime import CheckedOperator, Client
-from fedroot.clients.baselines.local_run import horizon, local_run, optimiser_of
+from fedroot.clients.baselines.local_run import horizon, local_run
 
 
 class FedAvgClient(Client):
@@ -67,7 +67,7 @@ class FedAvgClient(Client):
     def shares(G: CheckedOperator, request: WeighShares) -> Shares:
         steps = _local_steps.count(G.rows, request.epochs, request.batch_size)
         share = G.weight * max(1.0, request.mean_steps / steps)
-        if (optimiser := optimiser_of(G)) is not None:
+        if (optimiser := G._optimiser) is not None:
             share *= optimiser.gain(request.mean_steps) / optimiser.gain(steps)
         return Shares(share=share, excess=np.maximum(share / request.p - request.thresholds, 0.0))
 
@@ -92,7 +92,7 @@ def share_of(G: CheckedOperator, request: LocalSteps) -> float:
 def _own_settings(G: CheckedOperator) -> Payload:
     """What a network's optimiser and DataLoader add to `Sizes`."""
     own: Payload = {}
-    if (optimiser := optimiser_of(G)) is not None:
+    if (optimiser := G._optimiser) is not None:
         own |= {"optimisers": 1, "irregular": int(not optimiser.plain)}
         own |= {"adaptive": int(not optimiser.is_sgd)}
         if optimiser.lr is not None:

@@ -18,11 +18,6 @@ class Outcome(NamedTuple):
     mean_value: Array | None = None  # Of g on the way, where an optimiser's move does not tell.
 
 
-def optimiser_of(G: CheckedOperator) -> Any:
-    """What takes a network's local steps, or None if they are the plain ones below."""
-    return G.operator._optimizer if G.has("_optimised_move") else None
-
-
 def horizon(G: CheckedOperator, request: LocalSteps, steps: float | None = None) -> float:
     """h_i: were G / weight a constant g, this client would move by −h_i·g.
 
@@ -30,7 +25,7 @@ def horizon(G: CheckedOperator, request: LocalSteps, steps: float | None = None)
     from a scheduler, is left out.
     """
     steps = steps or _local_steps.count(G.rows, request.epochs, request.batch_size)
-    gain = 1.0 if (optimiser := optimiser_of(G)) is None else optimiser.gain(steps)
+    gain = 1.0 if (optimiser := G._optimiser) is None else optimiser.gain(steps)
     return _local_steps.horizon(request.lr, steps, request.mean_steps, request.mu, gain)
 
 
@@ -49,7 +44,7 @@ def local_run(
     random = np.random.default_rng([request.seed, request.round, request.client])
     batches = _local_steps.minibatches(*plan, random) if G.rows else [None] * steps
     seed = int(random.integers(2**32))
-    if optimiser_of(G) is not None:
+    if G._optimiser is not None:
         shift = None if controls is None else controls[0] - controls[1]
         timing = request.round, request.mean_steps / request.epochs
         optimise = G.operator._optimised_move

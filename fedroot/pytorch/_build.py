@@ -67,7 +67,8 @@ def loss_operators(
     l2: the penalty on W, the parameters with two dimensions or more. Default 0.
     weights: if given, client i's operator is that of weights[i] times its own rows' loss.
     collate_fn: makes a batch from a list of rows, as for a DataLoader.
-    optimizer: makes a torch.optim optimiser for the local steps from a list of parameters.
+    optimizer: makes a torch.optim optimiser for the local steps from a list of parameters. Each
+        local run gets a fresh one.
     scheduler: makes a torch.optim.lr_scheduler from that optimiser. It steps once a round.
     max_grad_norm: clips the gradient of each local step.
     jacobian: whether to offer one. By default, if the module is small and its loss looks convex.

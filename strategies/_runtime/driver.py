@@ -3,6 +3,7 @@
 import json
 import logging
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,6 +26,10 @@ logger = logging.getLogger("fedroot")
 _BLOW_UP = 1e30
 # An operator that returns NaN this far out is not to blame.
 _FAR_OUT = 1e6
+_NO_LOCAL_STEPS = (
+    "{} takes no local steps, so it does not use the optimiser, its scheduler or the clipping. "
+    "Only a weight decay that is a penalty on the loss still counts."
+)
 
 
 def starting_point(x0: Any) -> Array:
@@ -88,6 +93,8 @@ class Driver:
         self.x0, given, exchanges = starting_point(x0), self.strategy, self.exchanges
         counts = read_total(Describe(), *exchanges.ask_all(Describe()))
         self._bind(given, traits_from(counts, exchanges.size))
+        if counts.optimisers and not self.strategy._takes_local_steps:
+            warnings.warn(_NO_LOCAL_STEPS.format(type(self.strategy).__name__), stacklevel=1)
         if (examined := given._examine(self.x0.flatten(), self.federation)) != self.traits:
             self._bind(given, examined)
         rule = given.begin(self.x0.flatten(), self.federation)

@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 
 from fedroot import FedrootError, InputError
 from fedroot.resolvents import L1
-from fedroot.strategies import AcFedDR, FedAvg, FedDR, FedProx, Scaffold
+from fedroot.strategies import AcFedDR, FedAvg, FedDR, FedOG, FedProx, Scaffold
 
 torch = pytest.importorskip("torch")
 from torch import nn, optim  # noqa: E402
@@ -125,6 +125,12 @@ def test_weight_decay_beside_a_summed_loss_warns():
     with pytest.warns(UserWarning, match="against the sum over all rows"):
         loss = nn.CrossEntropyLoss(reduction="sum")
         loss_operators(nn.Linear(4, 3), loss, [rows()], optimizer=momentum)
+
+
+def test_a_strategy_without_local_steps_says_that_it_leaves_the_optimiser_out():
+    module = nn.Linear(4, 3)
+    with pytest.warns(UserWarning, match="FedOG takes no local steps"):
+        run(loss_operators(module, CE, [rows()], optimizer=momentum), module, FedOG(lam=0.1), 1)
 
 
 def test_scaffold_corrects_adam_too():

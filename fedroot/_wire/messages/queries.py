@@ -22,6 +22,7 @@ class TraitCounts(Reply):
     squared_outputs: int  # Their sum shows whether all clients have as many outputs.
     bias: int
     dtypes: dict[str, int]
+    optimisers: int | None = None  # Networks that have one for their local steps.
 
 
 class Describe(Query[TraitCounts]):
