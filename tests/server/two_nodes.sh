@@ -19,6 +19,7 @@ read _ <apart
 ip link add near type veth peer name far netns "$far"
 ip address add 10.99.0.1/24 dev near
 ip link set near up
+ip address add 10.99.0.1/32 dev lo  # The link goes with the second node, and the address must stay.
 
 # Ray's head notices a lost node within three seconds, and not within its usual half minute.
 RAY_health_check_initial_delay_ms=0 RAY_health_check_period_ms=500 \
