@@ -9,7 +9,6 @@ if TYPE_CHECKING:
     from fedroot.server._engines import (
         Clients,
         Engine,
-        EngineGrid,
         checked_operators,
         open_engine,
         ray_session,

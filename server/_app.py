@@ -45,7 +45,7 @@ def read_config(config: Mapping[str, Any], clients: int) -> RunOptions:
 
 
 @lru_cache(maxsize=1)
-def _operators(config: str, clients: int) -> list[Operator]:
+def _operators(config: str, clients: int) -> Sequence[Operator]:
     return Workload(read_config(json.loads(config), clients)).operators
 
 

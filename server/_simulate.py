@@ -66,7 +66,7 @@ def simulate(
     # The app loads its own data, so the engine's operators are never asked for.
     with open_engine(engine, Clients(n, _identity), ray_address, client_resources) as opened:
         opened.reset(seed=seed)
-        server_app(EngineGrid(opened, lambda _: client_app, config), context)
+        server_app(EngineGrid(opened, client_app, config), context)
     return context
 
 

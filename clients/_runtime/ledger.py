@@ -40,10 +40,6 @@ class Ledger:
         record["blobs"] = [bytes(blob) for blob in (self.committed, self.pending, self.reply)]
         context.state[_RECORD] = record
 
-    @staticmethod
-    def erase(context: Context) -> None:
-        context.state.pop(_RECORD, None)
-
     def acknowledged(self, ack: int) -> bytes | Frozen | None:
         """The state that exchange `ack` left, or None if this client does not have it."""
         if ack == 0:

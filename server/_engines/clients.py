@@ -28,6 +28,8 @@ class Clients(Sequence[Operator]):
     (1000000, 3)
     """
 
+    _full: bool
+    _room: float
     _elsewhere: Callable[[int], Operator] | None = None  # Loads a client whose files are not here.
 
     def __init__(

@@ -12,9 +12,9 @@ from fedroot._errors import OperatorError
 from fedroot._packing import Deferred
 from fedroot._types import Indexes, Operator, Payload
 from fedroot._wire import HELLO, Form, Total, count_bytes
-from fedroot.clients import Ledger, client_app, responder
+from fedroot.clients import Ledger, responder
 from fedroot.server._engines.blocks import Block, join_blocks
-from fedroot.server._engines.host import Item, MakeApp, Program, Responds, Work
+from fedroot.server._engines.host import App, Item, Program, Responds, Work
 from fedroot.server._engines.store import State, Store
 from fedroot.server._engines.work import Answer, Survey, Tally
 from fedroot.strategies import Answers, Call, Transport
@@ -55,16 +55,16 @@ class Engine(Transport):
 
         `responds` must be picklable. By default it answers the built-in strategies.
         """
-        self._program = Program(responds or responder(), client_app, seed)
+        self._program = Program(responds or responder(), seed)
         self._install(self._program)
         self._clear()
         self._dropout, self._round, self._exchange = dropout, -1, 0
         # On a real grid, a run begins by asking each node who it is.
         self.bytes_up, self.bytes_down = (len(self.names) * n for n in (_HELLO_UP, _HELLO_DOWN))
 
-    def serve(self, make_app: MakeApp) -> None:
+    def serve(self, app: App) -> None:
         """Let this ClientApp answer Flower's messages, until the next `reset`."""
-        self._program = self._program._replace(make_app=make_app)
+        self._program = self._program._replace(app=app)
         self._install(self._program)
 
     def exchange(self, call: Call) -> Answers:
@@ -75,7 +75,7 @@ class Engine(Transport):
         items: list[Item] = [
             (client, (own, returns) if arrives else None)
             for (client, own), (arrives, returns) in zip(
-                call.own.items(), self.fates(call.round, size), strict=True
+                call.own.items(), self._fates(call.round, size), strict=True
             )
         ]
         stateful = any("ack" in own for own in call.own.values())
@@ -113,7 +113,7 @@ class Engine(Transport):
         assert total is not None
         return total
 
-    def fates(self, round_number: int, count: int) -> Sequence[Sequence[bool]]:
+    def _fates(self, round_number: int, count: int) -> Sequence[Sequence[bool]]:
         """For each request of the next exchange, whether it and its reply get through.
 
         It depends on the seed and the place in the run, so a resumed run loses the same messages.
@@ -147,7 +147,8 @@ class Engine(Transport):
         """Undo `snapshot`, and empty it, so that its states can be freed as the run goes on."""
         for client in reversed(range(len(self.names))):
             fields = snapshot.pop()
-            self._put(client, State(Ledger(**fields | {"committed": bytes(fields["committed"])})))
+            fields["committed"] = bytes(fields["committed"])
+            self._put(client, State(Ledger(**fields)))
 
     def __enter__(self) -> Self:
         return self

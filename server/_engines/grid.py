@@ -3,22 +3,23 @@
 import copy
 import logging
 import pickle
+import threading
 import time
 import uuid
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.serverapp import Grid
 
 from fedroot._flower import APP_FAILED, Run, ensure_identity, node_info, set_message_id
-from fedroot.clients import Ledger, client_app
 from fedroot.server._engines.engine import Engine
-from fedroot.server._engines.host import Host, Item, MakeApp
+from fedroot.server._engines.host import App, Host, Item
 from fedroot.server._engines.seeding import Seeds
-from fedroot.server._engines.store import State
+from fedroot.server._engines.store import BLANK, State
 
 logger = logging.getLogger("fedroot")
 
@@ -52,47 +53,45 @@ class Deliver:
 
     def _reply(self, host: Host, client: int, message: Message) -> Message:
         """As in Flower's runtime, an app that raises gives an error reply and keeps its state."""
-        app, (ledger, records) = host.app, host.states[client]
+        app, records = host.program.app, host.states[client].records
+        assert app is not None
         config = {"partition-id": client, "num-partitions": self.nodes}
         state = pickle.loads(records) if records else RecordDict()
         context = Context(RUN_ID, _FIRST_NODE + client, dict(config), state, dict(self.run_config))
-        if ledger != Ledger():
-            ledger.write(context)
         try:
             # Messages often share their records, and an app may change those that it gets.
             reply = app(copy.deepcopy(message), context)
             if not isinstance(reply, Message):
                 raise TypeError(f"The ClientApp returned {type(reply).__name__}, not a Message.")
         except Exception as error:
-            logger.info("The ClientApp of client %d raised.", client, exc_info=True)
+            logger.exception("The ClientApp of partition %d raised.", client)
             return Message(Error(APP_FAILED, f"{type(error).__name__}: {error}"), reply_to=message)
-        ledger = Ledger.read(context)
-        Ledger.erase(context)
-        host.states[client] = State(ledger, pickle.dumps(context.state) if context.state else b"")
+        if records or context.state:
+            host.states[client] = State(BLANK.ledger, pickle.dumps(context.state))
         return copy.deepcopy(reply)
 
 
+class _Batch(NamedTuple):
+    """The messages of one call to the grid."""
+
+    messages: list[Message]
+    timeout: float | None
+    replies: Future[dict[str, Message]]
+
+
 class EngineGrid(Grid):
-    """Node `2 + i` is client i. Make it after the engine's `reset`, whose loss and seed it follows.
+    """Node `2 + i` is client i, and runs `app`. Make it after the engine's `reset`."""
 
-    `make_app(load_operator)` returns the ClientApp, as `partial(client_app, mods=…)` does. The app
-    shares each client's ledger with the engine's own calls. Messages are not counted in its bytes.
-    """
-
-    def __init__(
-        self,
-        engine: Engine,
-        make_app: MakeApp = client_app,
-        run_config: dict[str, Any] | None = None,
-    ) -> None:
+    def __init__(self, engine: Engine, app: App, run_config: dict[str, Any]) -> None:
         ensure_identity()
-        engine.serve(make_app)
-        self._engine, self._run_config = engine, run_config or {}
+        engine.serve(app)
+        self._engine, self._run_config = engine, run_config
+        self._lock, self._waiting = threading.Lock(), deque[_Batch]()
         self._nodes = range(_FIRST_NODE, _FIRST_NODE + len(engine.names))
         self._run = Run.create_empty(RUN_ID)
         self._run.override_config = dict(self._run_config)
         self._mailbox: dict[str, Message] = {}
-        self._received: dict[tuple[int, str], tuple[str, int]] = {}
+        self._received: Counter[tuple[int, str]] = Counter()
 
     def get_node_ids(self) -> Iterable[int]:
         return list(self._nodes)
@@ -103,7 +102,7 @@ class EngineGrid(Grid):
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
-        """The replies in the order of the messages, less those that were lost or late."""
+        """The replies in the order of the messages, less those that were late."""
         return list(self._deliver(list(messages), timeout).values())
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
@@ -132,43 +131,61 @@ class EngineGrid(Grid):
         return self._run
 
     def _deliver(self, messages: list[Message], timeout: float | None) -> dict[str, Message]:
-        """The replies, by the id of their message."""
-        group = messages[0].metadata.group_id if messages else ""
-        fates = self._engine.fates(int(group) if group.isdecimal() else 0, len(messages))
-        # A node's second message goes in a second wave, once it has answered its first.
-        waves: list[dict[int, tuple[Message, str, object]]] = []
-        turns, returning = Counter[int](), []
-        for message, (arrives, returns) in zip(messages, fates, strict=True):
-            set_message_id(message, key := uuid.uuid4().hex)
+        """The replies, by the id of their message.
+
+        Flower's older API sends each message from a thread of its own. The thread that gets the
+        engine takes along those of the others, so that the clients still work side by side.
+        """
+        for message in messages:
+            set_message_id(message, uuid.uuid4().hex)
+        self._waiting.append(mine := _Batch(messages, timeout, Future()))
+        with self._lock:
+            while not mine.replies.done():
+                batches = [self._waiting.popleft()]
+                while self._waiting and self._waiting[0].timeout == batches[0].timeout:
+                    batches.append(self._waiting.popleft())
+                self._serve(batches)
+        replies, keys = mine.replies.result(), (m.metadata.message_id for m in messages)
+        return {key: replies[key] for key in keys if key in replies}
+
+    def _serve(self, batches: list[_Batch]) -> None:
+        try:
+            waves = self._waves(message for batch in batches for message in batch.messages)
+            replies = dict(pair for wave in waves for pair in self._send(wave, batches[0].timeout))
+        except BaseException as error:
+            for batch in batches:
+                batch.replies.set_exception(error)
+        else:
+            for batch in batches:
+                batch.replies.set_result(replies)
+
+    def _waves(self, messages: Iterable[Message]) -> list[dict[int, Message]]:
+        """Messages by client. A client's second one goes in a second wave, after its first."""
+        waves: list[dict[int, Message]] = []
+        turns = Counter[int]()
+        for message in messages:
             if (node := message.metadata.dst_node_id) not in self._nodes:
                 logger.error("There is no node %d, so a message to it is dropped.", node)
-            elif arrives:
-                if turns[node] == len(waves):
-                    waves.append({})
-                waves[turns[node]][node - _FIRST_NODE] = message, key, self._occasion(message)
-                turns[node] += 1
-                returning += [key] * returns
-        replies = {key: reply for wave in waves for key, reply in self._wave(wave, timeout)}
-        return {key: replies[key] for key in returning if key in replies}
+                continue
+            if turns[node] == len(waves):
+                waves.append({})
+            waves[turns[node]][node - _FIRST_NODE] = message
+            turns[node] += 1
+        return waves
 
-    def _wave(
-        self, wave: dict[int, tuple[Message, str, object]], timeout: float | None
-    ) -> Iterable[tuple[str, Message]]:
+    def _send(
+        self, wave: dict[int, Message], timeout: float | None
+    ) -> Iterator[tuple[str, Message]]:
         clients, work = sorted(wave), Deliver(len(self._nodes), self._run_config, timeout)
-        items = [(client, (wave[client][0], wave[client][2])) for client in clients]
+        items = [(client, (wave[client], self._occasion(wave[client]))) for client in clients]
         parts = self._engine.spread(work, items, timeout)
         for client, reply in zip(clients, (r for p in parts for r in p or [None]), strict=True):
             if reply is not None:
                 set_message_id(reply, uuid.uuid4().hex)
-                yield wave[client][1], reply
+                yield wave[client].metadata.message_id, reply
 
-    def _occasion(self, message: Message) -> tuple[str, str, int]:
-        """A message's type and group, and how many such messages its node has had.
-
-        Where the group is the round, a resumed run thus draws the same random numbers.
-        """
+    def _occasion(self, message: Message) -> tuple[str, int]:
+        """A message's type, and how many such messages its node has had."""
         about = message.metadata
-        key = about.dst_node_id, about.message_type
-        group, count = self._received.get(key, ("", 0))
-        self._received[key] = about.group_id, count + 1 if group == about.group_id else 1
-        return about.message_type, *self._received[key]
+        self._received[about.dst_node_id, about.message_type] += 1
+        return about.message_type, self._received[about.dst_node_id, about.message_type]

@@ -10,8 +10,6 @@ from fedroot.clients import Ledger
 from fedroot.server._engines.store import State, Store
 
 App = Callable[[Message, Context], Message]
-# Makes a ClientApp, given the function that finds a node's operator. `client_app` is one.
-MakeApp = Callable[[Callable[[Context], Operator]], App]
 Item = tuple[int, Any]  # A client, and what a piece of work has for it alone.
 
 
@@ -24,39 +22,26 @@ class Responds(Protocol):
 
 
 class Program(NamedTuple):
-    """What the clients run: `responder` for calls, and the ClientApp for Flower's messages."""
+    """What the clients run: `responder` for calls, and `app` for Flower's messages."""
 
     responder: Responds
-    make_app: MakeApp
     seed: int
+    app: App | None = None
 
 
 class Host:
     """The operators, states and program that work is done with."""
 
     program: Program
-    _app: App | None = None
 
     def __init__(self, operators: Sequence[Operator], state_budget: float) -> None:
         self.operators, self.states = operators, Store(state_budget)
-
-    def install(self, program: Program) -> None:
-        self.program, self._app = program, None
-
-    @property
-    def app(self) -> App:
-        if self._app is None:
-            self._app = self.program.make_app(self._operator)
-        return self._app
 
     def settle(self, acks: Sequence[tuple[int, int]]) -> None:
         """Keep for each of these clients only the state that its `ack` names."""
         for client, ack in acks:
             ledger, records = self.states[client]
             self.states[client] = State(ledger.settled(ack), records)
-
-    def _operator(self, context: Context) -> Operator:
-        return self.operators[int(context.node_config["partition-id"])]
 
 
 class Work(Protocol):

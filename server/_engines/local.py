@@ -24,7 +24,7 @@ class LocalEngine(Engine):
         self._clear()
 
     def _install(self, program: Program) -> None:
-        self._host.install(program)
+        self._host.program = program
 
     def _clear(self) -> None:
         self._host.states.close()

@@ -17,7 +17,7 @@ _SAMPLE = 2048
 
 
 class State(NamedTuple):
-    """All that a client remembers: its ledger, and any other records of its Context, pickled."""
+    """All that a client remembers: its ledger, or under a Flower app its pickled records."""
 
     ledger: Ledger
     records: bytes = b""

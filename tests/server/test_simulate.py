@@ -44,8 +44,7 @@ def test_our_own_strategy_as_a_flower_app_gives_the_answer_of_solve():
     np.testing.assert_array_equal(found[0].arrays.to_numpy_ndarrays()[0], solved.x)
 
 
-@pytest.mark.parametrize("group", ["", "1"])
-def test_each_message_has_its_own_random_numbers_which_the_seed_fixes(group):
+def test_each_message_has_its_own_random_numbers_which_the_seed_fixes():
     server, client, seen = ServerApp(), ClientApp(), []
 
     @client.query()
@@ -56,7 +55,7 @@ def test_each_message_has_its_own_random_numbers_which_the_seed_fixes(group):
     @server.main()
     def main(grid, context):
         for _ in range(2):
-            asked = [Message(RecordDict(), n, "query", group_id=group) for n in grid.get_node_ids()]
+            asked = [Message(RecordDict(), n, "query") for n in grid.get_node_ids()]
             seen.extend(x for r in grid.send_and_receive(asked) for x in r.content["it"]["drawn"])
 
     for seed in (0, 0, 1):

@@ -21,8 +21,8 @@ ip address add 10.99.0.1/24 dev near
 ip link set near up
 ip address add 10.99.0.1/32 dev lo  # The link goes with the second node, and the address must stay.
 
-# Ray's head notices a lost node within three seconds, and not within its usual half minute.
-RAY_health_check_initial_delay_ms=0 RAY_health_check_period_ms=500 \
+# Ray's head then notices a lost node in about ten seconds, and not in its usual minute.
+RAY_health_check_period_ms=500 RAY_health_check_timeout_ms=3000 RAY_health_check_failure_threshold=3 \
     ray start --block --num-cpus 1 --head --node-ip-address 10.99.0.1 --port 6379 \
     --include-dashboard false >head.log 2>&1 &
 head=$!

@@ -37,7 +37,7 @@ class Pool:
         self.running: dict[int, Any] = {}  # Actors by their numbers, which are never reused.
         self._starting: dict[Any, Any] = {}  # Actors by their first call.
         self._numbers, self._resources = itertools.count(), resources
-        self._actor = ray.remote(Worker).options(**resources._asdict())
+        self._actor: Any = ray.remote(Worker).options(**resources._asdict())
         per_node = min(len(operators), max(map(resources.fit, nodes)))
         self._arguments = operators, threads or max(1, int(resources.num_cpus)), per_node
         self._program = b""

@@ -85,8 +85,7 @@ class Worker:
                 for client, state in states.items():
                     host.states[client] = state
             if self._program is not None:
-                host.install(unpickled(self._program))
-                self._program = None
+                host.program, self._program = unpickled(self._program), None
             task, part = unpickled(work), unpickled(items)
             value = task(host, first, part)
             changed = part if task.stateful else ()
