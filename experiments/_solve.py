@@ -19,7 +19,8 @@ def _reporting(run: Callable[_Arguments, Result]) -> Callable[_Arguments, Result
         if out is not None:
             from fedroot.experiments._report import report_folder, write_report
 
-            write_report(report_folder(Path(out).expanduser()))
+            with server.gentle_interrupt():  # A late Ctrl-C must not cost the result.
+                write_report(report_folder(Path(out).expanduser()))
         return result
 
     solve.__module__ = "fedroot"

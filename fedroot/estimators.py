@@ -98,6 +98,8 @@ class _Federated(BaseEstimator):
             tol=self.tol,
             engine=self.engine,
         )
+        if result.status == "interrupted":  # A search around this fit has to end too.
+            raise KeyboardInterrupt
         if result.status not in ("converged", "finished"):
             raise FedrootError(f"The fit is {result.status}. {result.message}")
         if result.status == "finished" and self.tol is not None:

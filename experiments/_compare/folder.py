@@ -28,10 +28,11 @@ def clear(folder: Path) -> None:
     with ExitStack() as stack:
         for path in earlier:
             stack.enter_context(RunFolder(path).locked())
-        for path in reversed(earlier):
+        for path in earlier:
             RunFolder(path).clear()
-            with suppress(OSError):
-                path.rmdir()
+    for path in reversed(earlier):
+        with suppress(OSError):
+            path.rmdir()
     RunFolder(folder).clear(_own_files(folder))
 
 

@@ -118,7 +118,9 @@ def _outcome(job: ComparisonJob) -> Comparison:
         raise job.errors[0]
     if job.errors:
         warnings.warn(f"A run failed, and the others went on. {job.errors[0]}", stacklevel=3)
-    return Comparison(job.results, job.study, job.folder and write_report(job.folder, job.study))
+    with server.gentle_interrupt():  # A late Ctrl-C must not cost the results.
+        report = job.folder and write_report(job.folder, job.study)
+    return Comparison(job.results, job.study, report)
 
 
 def _known_arguments() -> list[str]:

@@ -79,4 +79,6 @@ def _run(
     )
     x0 = np.zeros(operators[0].dimension)
     result = solve(operators, x0, strategy, rounds=steps[-1], engine="local")
+    if result.status == "interrupted":  # Half a curve must not be stored as a finished one.
+        raise KeyboardInterrupt
     return np.array([row["residual"] for row in result.history])

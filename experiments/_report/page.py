@@ -155,5 +155,6 @@ def _options(record: dict[str, Any]) -> dict[str, Any]:
     return {
         name.replace("_", "-"): ", ".join(map(str, value)) if isinstance(value, list) else value
         for name, value in options.items()
-        if name not in ("strategy", "parameters", "settings") and value not in (None, [])
+        if name not in ("strategy", "parameters", "defaults", "settings")
+        and value not in (None, [])
     }

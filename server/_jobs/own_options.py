@@ -72,6 +72,7 @@ class OwnOptions(Controls):
         return {
             "strategy": self.strategy,
             "parameters": _described(self.parameters),
+            "defaults": _own_defaults(type(self.given)),
             "resolvent": _described(options["resolvent"]),
             "fraction": options["fraction_train"],
             "sampling": options["sampling"],
@@ -85,12 +86,26 @@ class OwnOptions(Controls):
         if "data" in stored:
             raise InputError(f"The command line began the run in {folder}. Use `fedroot resume`.")
         options = json.loads(json_text(self.to_json()))
-        kept = [name for name in options if name not in ("parameters", *Controls.MAY_CHANGE)]
-        then, now = ({k: o.get(k) for k in kept} | o["parameters"] for o in (stored, options))
-        for name in then | now:
+        kept = [
+            name for name in options if name not in ("parameters", "defaults", *Controls.MAY_CHANGE)
+        ]
+        then, now = (
+            o["defaults"] | o["parameters"] | {k: o.get(k) for k in kept} for o in (stored, options)
+        )
+        for name in [*kept, *then, *now]:
             if then.get(name) != now.get(name):
                 raise cannot_resume(folder, f"has {name}={then.get(name)!r}, not {now.get(name)!r}")
         return options
+
+
+def _own_defaults(kind: type) -> dict[str, Any]:
+    """The numbers in a user's class: its attributes, and its arguments' defaults."""
+    found: dict[str, Any] = {}
+    for each in reversed(kind.__mro__):
+        if each.__module__.partition(".")[0] not in ("fedroot", "flwr", "abc", "builtins"):
+            arguments = inspect.signature(vars(each).get("__init__", id)).parameters.values()
+            found |= {**vars(each), **{argument.name: argument.default for argument in arguments}}
+    return {k: v for k, v in found.items() if isinstance(v, (int, float)) and k[0] != "_"}
 
 
 def _described(value: Any) -> Any:

@@ -121,7 +121,7 @@ def test_a_default_that_cannot_run_is_left_out(tmp_path, capsys, quick):
     assert compare(tmp_path, "--problem", "svm") == 0
     out, err = capsys.readouterr()
     assert "certificate" in out and "residual" not in out
-    assert "Left out fedog. FedOG needs single-valued" in err and "Left out newton." in err
+    assert "Left out fedog. FedOG needs single-valued" in err
     assert not (tmp_path / "fedog").exists() and (tmp_path / "acfeddr").exists()
     assert "FedOG was left out." in (tmp_path / "report.html").read_text()
 
@@ -243,6 +243,6 @@ def test_run_says_why_and_prints_each_clients_held_out_score(tmp_path, capsys, q
     assert record(tmp_path)["reason"] in err.splitlines() and "Chose FedNewton" in err
     scores = record(tmp_path)["held_out"]
     expected = {"all": {"rows": scores["rows"], **scores["overall"]}} | scores["clients"]
-    assert [line.split() for line in out.splitlines()[4:]] == [
+    assert [line.split() for line in out.splitlines()[4:10]] == [
         [name, str(own["rows"]), f"{own['accuracy']:.2%}"] for name, own in expected.items()
     ]

@@ -124,6 +124,20 @@ def test_another_run_is_not_resumed(changes, words, tmp_path):
     assert (record(tmp_path), history(tmp_path)) == before
 
 
+def test_an_edited_default_of_an_own_strategy_is_not_resumed(tmp_path):
+    def mine(default):
+        class Mine(FedAvg):
+            def __init__(self, step=default):
+                super().__init__(lr=step)
+
+        return Mine()
+
+    run(mine(0.01), out=tmp_path)
+    assert run(mine(0.01), out=tmp_path, resume=True).status == "finished"
+    with pytest.raises(InputError, match=r"step=0\.01, not 0\.02"):
+        run(mine(0.02), out=tmp_path, resume=True)
+
+
 def test_random_operators_are_resumed_and_the_command_line_points_to_python(tmp_path, capsys):
     rng = np.random.default_rng(0)
     noisy = Clients(3, lambda i: lambda x: x - i + 0.01 * rng.normal(size=6))

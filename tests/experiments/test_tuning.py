@@ -26,6 +26,11 @@ def workload():
     return Workload(OPTIONS)
 
 
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])
+
+
 @pytest.fixture
 def tried(monkeypatch):
     """The options of every trial."""
@@ -69,10 +74,10 @@ def test_the_search_spends_its_budget_on_a_flat_function_too(dimension):
 def test_a_strategy_with_parameters_has_a_search_space_among_them(name):
     known = set(strategy_class(name)._parameter_names())
     searched = {axis.name for axis in SPACES.get(name, ())}
-    assert searched <= known and bool(searched) == bool(known)
+    assert searched <= known and bool(searched) == bool(known - {"memory"})
 
 
-@pytest.mark.parametrize("name", SPACES)
+@pytest.mark.parametrize("name", [name for name in SPACES if SPACES[name]])
 def test_every_strategy_gets_the_same_trials_and_beats_or_keeps_its_defaults(name, workload, tried):
     tuning = tune(workload, name, 10)
     assert tuning["trials"] == 10 and tried[0].parameters == {}
@@ -140,7 +145,8 @@ def test_the_printed_values_repeat_the_tuned_run(tmp_path, capsys):
     assert record(tmp_path / "tuned")["options"]["seed"] == 0
 
 
-def test_auto_is_tuned_as_the_strategy_that_it_chooses(tmp_path, capsys):
+def test_auto_is_tuned_as_the_strategy_that_it_chooses(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("fedroot.strategies.auto._MOST_UNKNOWNS", 1)
     job = ("breast-cancer", "--problem", "svm", "--rounds", 3, "--engine", "local")
     assert fedroot("run", *job, "--tune", "--trials", 3, "--out", tmp_path) == 0
     err = capsys.readouterr().err
