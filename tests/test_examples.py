@@ -3,6 +3,7 @@
 import ast
 import runpy
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -51,6 +52,10 @@ def check_matrix_game(names):
 def check_flower_datasets(names):
     assert [len(set(y)) for _, y in names["shards"]] == [2] * 10
     assert names["result"].status == "converged" and names["accuracy"] > 0.9
+
+
+def check_clinics(names):
+    assert Path("clinics.csv").read_text() == (EXAMPLES / "clinics.csv").read_text()
 
 
 def check_own_strategy(names):
