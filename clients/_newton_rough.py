@@ -28,6 +28,9 @@ _MEMORY = 0.3
 # which it falls in one turn. Shorter secants would pin x to kinks that it has yet to leave.
 _HEAT = 2.0
 _COOLING = 30.0
+# After a step that overshot, secants much longer than it would make the next overshoot more. So
+# their energy is then at most this multiple of the function's own rise in each unknown.
+_AFTER_OVERSHOOT = 4.0
 
 
 @stored("secant-client", "point value model owed energy")
@@ -71,17 +74,27 @@ class SecantClient(Modelling):
         start = np.zeros(d) if G.attempt(x) is not None else frame.dual.T @ (old.point - x)
         z = start + descend(lambda z: imbalance(start + z), np.eye(d), min(10 * d, 300), 1e-5)
         y = x + U @ z
-        step = frame.dual.T @ (y - old.point)
-        self.energy = max(_HEAT * (step @ step + z @ z) / d, self.energy / _COOLING, 1e-250)
-        # Secants below rounding error would measure only that.
-        blur = (
-            1e6 * float(np.finfo(G.dtype).eps) ** 2 * float(np.abs(y) @ np.abs(old.H) @ np.abs(y))
-        )
-        measured = curvature(G.attempt, y, frame, max(self.energy, request.clients * blur), 6)
-        H = _MEMORY * old.H + (1 - _MEMORY) * measured
         # On a kink a call gives the slope of one side. The balance gives the one between them.
-        dH, db = self.replace(G, old, Model(y, force - frame.dual @ (others @ z), H), request)
+        value = force - frame.dual @ (others @ z)
+        step, change = y - old.point, value - old.value
+        moved = float(np.sum(np.square(step @ frame.dual)) + z @ z)
+        self.energy = max(_HEAT * moved / d, self.energy / _COOLING, 1e-250)
+        if (rise := float(step @ change)) > step @ old.H @ step > 0:
+            self.energy = min(self.energy, _AFTER_OVERSHOOT * rise / d)
+        # Secants below rounding error would measure only that.
+        blur = 1e3 * float(np.finfo(G.dtype).eps) * np.abs(y)
+        energy = max(self.energy, request.clients * float(blur @ np.abs(old.H) @ blur))
+        H = _MEMORY * old.H + (1 - _MEMORY) * curvature(G.attempt, y, frame, energy, 6)
+        dH, db = self.replace(G, old, Model(y, value, _spanning(H, step, change)), request)
         return ModelChange(dH=dH, db=db, poor=0, overshot=0, unfit=0)
+
+
+def _spanning(H: Array, step: Array, change: Array) -> Array:
+    """H, raised until it accounts for the change in G over the last step."""
+    rise = float(step @ change)
+    if not (missing := rise - step @ H @ step) > 0 or not rise > 0:
+        return H
+    return H + missing * np.outer(change / rise, change / rise)
 
 
 @stored("barrier-client", "point value model owed duals slack ceiling")

@@ -25,8 +25,8 @@ from fedroot._wire import (
 from fedroot.strategies._newton_safeguard import FIELDS, TrustRegion
 from fedroot.strategies._runtime import Federation
 
-# The barrier's width, as a share of the duality gap. A pass shrinks the gap by about this factor,
-# and with a smaller one nearly separable rows throw x off.
+# The barrier's width, as a share of the duality gap. A smaller one is faster at first, but then
+# nearly separable rows throw x off.
 _CENTRING = 0.36
 
 

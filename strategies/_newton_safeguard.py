@@ -189,6 +189,8 @@ class TrustRegion:
         balance = abs(slope + unit @ self.multiplier) + 1e-9 * abs(slope)
         if not problem.symmetric:
             balance += np.abs(unit) @ np.abs(problem.H @ step)
+        # If the Jacobians foresee hardly any of that, only `reach` has limited the step.
+        self.blind = bool(problem.symmetric and unit @ problem.H @ step < 1e-3 * balance)
         if not (early > balance or whole == np.inf):
             return
         found = rises(_STEP_SHARES)[1]

@@ -13,6 +13,8 @@ from fedroot._types import Array
 
 # BFGS holds a dense matrix.
 _LARGEST_DENSE = 500
+# The ellipsoid method takes about 5d² calls for each digit.
+_LARGEST_ELLIPSOID = 12
 _STAGES, _STEPS = 40, 40
 
 
@@ -25,7 +27,7 @@ def resolve_across_jumps(
 ) -> Array | None:
     """The answer, or None if G proves not to be monotone or finite.
 
-    For a gradient in few unknowns it has about ten digits. Otherwise it has a few.
+    It has seven digits or more for a gradient, or a game of few unknowns. Otherwise it has about two.
     """
     last: tuple[Array, Array] | None = None
 
@@ -49,10 +51,26 @@ def resolve_across_jumps(
         sides = reach / np.sqrt(v.size) * np.random.default_rng(0).uniform(-1, 1, (2, v.size))
         if v.size <= _LARGEST_DENSE and is_gradient(residual, zero, sides, 32):
             return start + descend(residual, np.eye(v.size), min(100 + 30 * v.size, 1000), 1e-12)
-        found = _walk(residual, zero, reach)
+        found = (_ellipsoid if 1 < v.size <= _LARGEST_ELLIPSOID else _walk)(residual, zero, reach)
     except _NotMonotoneError:
         return None
     return None if found is None else start + found
+
+
+def _ellipsoid(residual: Callable[[Array], Array | None], z: Array, reach: float) -> Array | None:
+    """The answer is within `reach` of z, and each residual rules out the half that it points to."""
+    d, axes = z.size, reach * np.eye(z.size)
+    stretch, squeeze = d / np.sqrt(d * d - 1), 1 - np.sqrt((d - 1) / (d + 1))
+    for _ in range(36 * d * (d + 1)):
+        if (value := residual(z)) is None:
+            return None
+        normal = value @ axes
+        if not (size := float(np.linalg.norm(normal))):
+            break
+        normal /= size
+        z = z - axes @ normal / (d + 1)
+        axes = stretch * (axes - squeeze * np.outer(axes @ normal, normal))
+    return z
 
 
 def _walk(residual: Callable[[Array], Array | None], z: Array, reach: float) -> Array | None:
@@ -66,6 +84,6 @@ def _walk(residual: Callable[[Array], Array | None], z: Array, reach: float) -> 
             z = z - length / (float(np.linalg.norm(value)) or 1.0) * value
             visited += z / _STEPS
         z = visited
-        if np.linalg.norm(z - origin) < 2 * length:
+        if np.linalg.norm(z - origin) < length / 2:
             length /= 2
     return z

@@ -91,7 +91,7 @@ class Fallback(Wrapper):
             self.first = self.least = self.mark = _residual(self.best, federation)
         x = self.solution()
         residual = _residual(x, federation)
-        self.heard, self.extent = 0, 1 + float(np.abs(x).max())
+        self.heard, self.extent = 0 if due else self.heard, 1 + float(np.abs(x).max())
         if residual < self.least:
             self.best, self.least = x, residual
         if self.least <= _NEARLY_THERE * self.first < math.inf:
@@ -100,7 +100,7 @@ class Fallback(Wrapper):
         if residual < self.pace().factor * self.mark:
             self.mark, self.idle = residual, 0
         else:
-            self.idle += due
+            self.idle += 1
         return self.idle >= _IDLE_CHECKS or _RUNNING_AWAY * self.first < residual < math.inf
 
 

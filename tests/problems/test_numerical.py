@@ -6,7 +6,14 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 from fedroot import InputError, OperatorError
-from fedroot.problems import from_fixed_point, from_saddle, from_variational_inequality
+from fedroot.clients import CheckedOperator
+from fedroot.problems import (
+    Logistic,
+    Quantile,
+    from_fixed_point,
+    from_saddle,
+    from_variational_inequality,
+)
 from fedroot.problems._numerical import resolve
 from tests.problems.cases import OPERATORS, point, seeds, steps
 
@@ -116,3 +123,34 @@ def test_saddle_from_values_and_from_gradients(random):
 def test_wrappers_name_their_misuse(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_subgradient_has_the_resolvent_of_its_subdifferential():
+    random = np.random.default_rng(0)
+    G = Quantile(random.normal(size=(40, 5)), random.normal(size=40), quantile=0.8)
+    for step in 1.0, 1e3:
+        v = random.normal(size=6)
+        assert_allclose(resolve(G.__call__, v, step), G.resolvent(v, step), atol=1e-7)
+
+
+def test_a_game_may_jump_too():
+    skew, x = rotation(np.random.default_rng(0), 4), np.array([0.0, 1.0, 0.0, -2.0])
+    v = x + 3 * (skew @ x + [0.3, 1, -0.5, -1])
+    assert_allclose(resolve(lambda x: skew @ x + np.sign(x), v, 3.0), x, atol=1e-4)
+
+
+def test_in_a_box_the_operator_is_never_called_outside():
+    def G(x):
+        assert x.min() >= 0
+        return x**2 + 1
+
+    box = np.array([[0.0, 0.0], [np.inf, np.inf]])
+    assert_allclose(resolve(G, np.array([-5.0, 3.0]), 1.0, box=box), [0, 1])
+
+
+@pytest.mark.parametrize("at", [0.0, 0.3])
+def test_differences_give_the_jacobian_in_any_units(at):
+    random, units = np.random.default_rng(0), np.logspace(-6, 8, 5)
+    G = Logistic(random.normal(size=(50, 5)) * units, random.random(50) < 0.5, bias=False)
+    found, sizes = CheckedOperator(G.__call__).jacobian(at / units), np.outer(units, units)
+    assert_allclose(found / sizes, G.jacobian(at / units) / sizes, atol=1e-7)
