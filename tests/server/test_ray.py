@@ -3,6 +3,7 @@
 import contextlib
 import ipaddress
 import os
+import random
 import shutil
 import socket
 import subprocess
@@ -105,6 +106,8 @@ class TestInOneRay:
                     compared += 1
                     assert outcome(ray, strategy, 12, dropout=0.1) == here, name
             assert compared >= 7
+            masked = strategies.AcFedDR(fraction_train=0.5), 5
+            assert outcome(ray, *masked, secure=True) == outcome(local, *masked, secure=True)
 
     def test_a_dead_worker_changes_nothing(self, tmp_path, caplog):
         operators, trap = game(), tmp_path / "trap"
@@ -168,14 +171,18 @@ class TestInOneRay:
         def load(client):
             assert os.environ["CUDA_VISIBLE_DEVICES"] == "0"
             assert ray.get_runtime_context().get_assigned_resources() == {"CPU": 1, "GPU": 0.5}
-            return game()[client]
+            return noisy(client)
+
+        def noisy(client):
+            return lambda x: x - client + random.random() + np.random.random()  # noqa: NPY002
 
         holder = ray.remote(num_cpus=1)(type("Holder", (), {"ready": lambda self: None})).remote()
         ray.get(holder.ready.remote())
-        strategy, resources = strategies.FedOG(), {"num_gpus": 0.5}
+        strategy, resources = strategies.FedAvg(lr=0.1, fraction_train=1), {"num_gpus": 0.5}
         found = solve(Clients(6, load), X0, strategy, rounds=3, client_resources=resources)
         ray.kill(holder)
-        assert found.x.tolist() == solve(game(), X0, strategy, rounds=3, engine="local").x.tolist()
+        here = solve(list(map(noisy, range(6))), X0, strategy, rounds=3, engine="local")
+        assert found.x.tolist() == here.x.tolist()
 
     def test_resources_that_cannot_be_had_are_named(self, monkeypatch):
         import ray
@@ -189,9 +196,12 @@ class TestInOneRay:
             solve(game(), X0)
         ray.kill(holder)
 
-    def test_a_flower_app_agrees_with_local(self):
-        found = apps.outcome(apps.message_app, simulate)
-        assert found == apps.outcome(apps.message_app, simulate, engine="local")
+    @pytest.mark.parametrize(
+        "app", [apps.message_app, pytest.param(apps.legacy_app, marks=pytest.mark.slow)]
+    )
+    def test_a_flower_app_agrees_with_local(self, app):
+        found = apps.outcome(app, simulate)
+        assert found == apps.outcome(app, simulate, engine="local")
 
     def test_it_listens_on_loopback_only(self):
         seen = set()

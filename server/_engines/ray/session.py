@@ -17,7 +17,7 @@ from unittest import mock
 import ray
 from ray._private import node, ray_constants
 
-from fedroot._errors import InputError
+from fedroot._errors import FedrootError, InputError
 
 _CLUSTER_MODE = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
 _CONNECT_SECONDS = 10
@@ -87,4 +87,10 @@ def _start(workers: int) -> None:
         "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
     }
     with private_ray(), mock.patch.dict(os.environ, environment):
-        ray.init("local", num_cpus=workers, include_dashboard=False, logging_level=logging.ERROR)
+        try:
+            ray.init("local", num_cpus=workers, include_dashboard=False, logging_level="ERROR")
+        except Exception as error:  # Ray raises a bare Exception if a busy machine is too slow.
+            cause = str(error).strip().partition(". ")[0].rstrip(".")
+            raise FedrootError(
+                f"Ray could not start: {cause}. Try again, or use the local engine."
+            ) from error
