@@ -109,6 +109,8 @@ class SiteRun:
         if not (earlier["digest"] == digest if earlier else seal in (None, own, digest)):
             raise self._changed()
         self._store.write("plan", {"plan": plan_text, "digest": digest})
+        lines = (f"  {heading}: {text}" for heading, text in self.plan.in_words().items())
+        self._say("\n".join([f"Taking part in the run {self._run[:8]}.", *lines]))
         return Consent(seal=own)
 
     def answer(self, request: Payload) -> Payload:
@@ -154,13 +156,13 @@ class SiteRun:
         self._draft = _Draft(preparation, json.loads(request.model), shards, cells, remarks)
         if not self.plan.masked:  # Even the counts below would say that a class is rare here.
             self._apply_rules(self._draft, rows, cells)
-        classes = len(preparation.classes)
+        labels: Any = np.zeros(0)
+        if classes := len(preparation.classes):
+            labels = np.bincount(shards[""].y.astype(int), minlength=classes)
         return RowCounts(
             rows=rows,
             test_rows=len(shards["test_"].y) if "test_" in shards else 0,
-            labels=np.bincount(shards[""].y.astype(int), minlength=classes)
-            if classes
-            else np.zeros(0),
+            labels=labels,
             cells=cells if self.plan.masked else None,
         )
 

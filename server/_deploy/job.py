@@ -62,7 +62,8 @@ class Order:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Order":
-        return cls(**fields | {"options": RunOptions.from_json(fields["options"])})
+        others = {key: value for key, value in fields.items() if key != "options"}
+        return cls(options=RunOptions.from_json(fields["options"]), **others)
 
 
 @dataclass

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from fedroot._wire import roster_fingerprint
 from tests.deploy.helpers import history, record, simulate, solution, write_sites
 from tests.deploy.network import pooled_root
 
@@ -127,8 +128,9 @@ def test_a_site_in_a_masked_run_gives_no_number_in_the_clear(net):
         assert "its own numbers" in site(bare)["detail"]
 
 
-def test_a_site_masks_only_with_the_roster_that_it_accepted(net):
+def test_a_site_masks_only_with_the_roster_that_it_accepted(net, capsys):
     net.enrol().run(masked(net, rounds=1))
+    assert capsys.readouterr().out.count(roster_fingerprint(net.roster)) == 3
     offer = next(r for name, r in net.asked if (name, r["verb"]) == ("a", "mask.offer"))
     other = json.loads(offer["roster"])
     other["d"] = other.pop("b")
