@@ -35,6 +35,8 @@ def test_the_answer_is_the_plain_one_and_no_sites_number_leaves(net, strategy):
     for name in ("accuracy", "test_accuracy", "objective"):
         assert history(net.out)[-1][name] == pytest.approx(history(plain)[-1][name], abs=1e-9)
     ours, theirs = record(net.out), record(plain)
+    binned, exact = (each["held_out"]["overall"].pop("auc") for each in (ours, theirs))
+    assert binned == pytest.approx(exact, abs=2e-3)  # One pair of rows may share a bin.
     assert ours["held_out"]["overall"] == pytest.approx(theirs["held_out"]["overall"])
     assert ours["held_out"]["clients"] == {}
     assert ours["clients"] == [{"name": name} for name in net.files]
