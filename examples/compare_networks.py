@@ -17,6 +17,7 @@ from fedroot.strategies import AcFedDR, FedAvg, FedOG, Scaffold
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("example", choices=["lora", "cnn"])
 parser.add_argument("--tries", type=int, default=6, help="the most runs for each strategy")
+parser.add_argument("--only", choices=["FedAvg", "SCAFFOLD", "AcFedDR", "FedOG"])
 own, rest = parser.parse_known_args()
 example = importlib.import_module(own.example)
 options = example.parser.parse_args(rest)
@@ -44,7 +45,7 @@ CONTENDERS = {
     "FedAvg": ("lr", example.LR, local_steps(FedAvg)),
     "SCAFFOLD": ("lr", example.LR, local_steps(Scaffold)),
     "AcFedDR": ("beta", 3.0, acfeddr),
-    "FedOG": ("lam", 0.3, fedog),
+    "FedOG": ("lam", 0.03, fedog),
 }
 
 
@@ -67,6 +68,8 @@ def tune(first, make):
 
 
 for name, (parameter, first, make) in CONTENDERS.items():
+    if own.only not in (None, name):
+        continue
     best, trials = tune(first, make)
     _, accuracy, row = trials[best]
     tried = ", ".join(f"{first * 3.0**k:.2g}: {trials[k][0]:.1%}" for k in sorted(trials))

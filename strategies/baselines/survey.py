@@ -84,7 +84,7 @@ def _settled(
             f"The clients' {holders} do not all have the same {name}. Give the strategy one."
         )
     if given is not None and not (alike and math.isclose(given, mean)):
-        message = f"The strategy's {name}, {given:g}, takes the place of the {holders}' own."
+        message = f"The strategy's {name} takes the place of the {holders}' own."
         warnings.warn(f"{message} Leave it out to use theirs.", stacklevel=1)
     return given or mean
 

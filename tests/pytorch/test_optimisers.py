@@ -172,7 +172,7 @@ def test_the_optimiser_and_the_loaders_set_what_the_strategy_leaves_open():
     operators = loss_operators(module, CE, loaders, optimizer=momentum)
     used = run(operators[:2], module, FedAvg(), 3).parameters
     assert (used["lr"], used["batch_size"]) == (0.02, 7)
-    with pytest.warns(UserWarning, match="strategy's lr, 0.5, takes the place"):
+    with pytest.warns(UserWarning, match="strategy's lr takes the place"):
         assert run(operators[:2], module, FedAvg(lr=0.5), 1).parameters["lr"] == 0.5
     with pytest.raises(InputError, match="do not all have the same batch_size"):
         run(operators, module, FedAvg(), 1)
