@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._buffers import show
 from fedroot._errors import InputError
 from fedroot._types import Array
+from fedroot.server._run.buffers import show
 from fedroot.server._run.loop import OWN_COLUMNS, Evaluator, Observer, Run
 from fedroot.server._run.scoring import Scores
 
