@@ -12,6 +12,7 @@ import pytest
 from fedroot.strategies import Options, Strategy
 from tests.command import fedroot, history
 from tests.conftest import ROOT
+from tests.stored import samples
 from tests.test_docs import COMMANDS, flags
 
 REFERENCE = (ROOT / "docs" / "reference" / "python.md").read_text()
@@ -46,10 +47,13 @@ def test_the_public_surface_is_the_recorded_one():
 
 
 @pytest.mark.parametrize(
-    "stored", sorted(path.parent for path in STORED.glob("*/*/run.json")), ids=lambda p: p.name
+    "stored",
+    sorted(path.parent for path in STORED.glob("*/*/run.json")),
+    ids=lambda p: f"{p.parent.name}/{p.name}",
 )
 def test_a_stored_run_predicts_and_resumes(stored, tmp_path, monkeypatch):
     """Each run was stopped early. `expected.npy` is what it would have gone on to."""
+    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])
     shutil.copytree(stored.parent, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     folder = tmp_path / stored.name
@@ -61,3 +65,14 @@ def test_a_stored_run_predicts_and_resumes(stored, tmp_path, monkeypatch):
     assert history(folder)[: len(earlier)] == earlier and len(history(folder)) == 41
     expected = np.load(folder / "expected.npy")
     np.testing.assert_allclose(np.load(folder / "solution.npy"), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("stored", sorted(STORED.glob("*/python")), ids=lambda p: p.parent.name)
+def test_a_stored_run_and_comparison_from_python_resume(stored, tmp_path, monkeypatch):
+    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    earlier = {path.parent: history(path.parent, ()) for path in tmp_path.rglob("run.json")}
+    answers = samples.from_python(tmp_path, samples.LATE)
+    np.testing.assert_allclose(answers, np.load(stored / "expected.npy"), atol=1e-7)
+    assert [history(path, ())[: len(rows)] for path, rows in earlier.items()] == [*earlier.values()]
+    assert len(earlier) == 3

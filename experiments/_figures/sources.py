@@ -23,4 +23,4 @@ def unit_rows(name: str, clients: int, partition: str = "iid", seed: int = 0) ->
     spec = DataSpec(
         name, clients=clients, partition=partition, scale="unit-rows", test_fraction=0.0, seed=seed
     )
-    return load(spec).shards
+    return list(load(spec).shards)

@@ -54,7 +54,7 @@ def resume(
         raise InputError("--without is for deployed runs. A simulation has all its clients.")
     options = replace(stored_options(record), **changes)
     later = [*record.get("later_commands", []), command_line()]
-    fields = {"later_commands": later} if changes else {}
+    fields: dict[str, Any] = {"later_commands": later} if changes else {}
     job = Job(Workload(options), options)
     with gentle_interrupt() as job.interrupted, progress(options.strategy, options.rounds) as show:
         job.observers = [lambda run: show(run.history[-1])]

@@ -90,7 +90,7 @@ class FlowerStrategy(LocalStrategy):
             epochs=hooks.setting("_epochs", 5) if epochs is None else epochs,
             batch_size=hooks.setting("_batch_size") if batch_size is None else batch_size,
             metric=metric,
-            **(self._ours.options if self._ours else fraction) | options,  # type: ignore[arg-type]
+            **(self._ours.options if self._ours else fraction) | options,
         )
         self._set_balance(hooks.setting("_balance") if balance is None else balance)
         if "name" not in vars(type(self)):
