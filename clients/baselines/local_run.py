@@ -42,7 +42,7 @@ def local_run(
     steps = _local_steps.count(*plan)
     step = _local_steps.step_size(request.lr, steps, request.mean_steps)
     random = np.random.default_rng([request.seed, request.round, request.client])
-    batches = _local_steps.minibatches(*plan, random) if G.rows else [None] * steps
+    batches: list[Any] = _local_steps.minibatches(*plan, random) if G.rows else [None] * steps
     seed = int(random.integers(2**32))
     if G._optimiser is not None:
         shift = None if controls is None else controls[0] - controls[1]

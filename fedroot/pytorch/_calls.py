@@ -116,7 +116,7 @@ class Supervised:
             chosen = {
                 k: v for k, v in fields.items() if k in chosen and (k in names or _numeric(v))
             }
-        shown = {}
+        shown: dict[str, Any] = {}
         if self.shows_target and name is not None:
             keys = [key for key in (name, *_TARGET_NAMES) if key in names]
             if takes_any:

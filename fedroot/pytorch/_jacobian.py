@@ -62,7 +62,7 @@ def looks_monotone(model: Model, clients: Sequence[Rows]) -> bool:
         for mode in Mode.TRAINING, Mode.ROW_BY_ROW:
             with model.reading(points[0], mode) as work:
                 values.append(model.loss(work, sample.take(indexes)).item())
-        if not np.isclose(*values, rtol=1e-6, atol=0):
+        if not np.isclose(values[0], values[1], rtol=1e-6, atol=0):
             return False
         for x in (*points, 0 * x0):
             with network.at(x, Mode.EXACT, model.seed) as work:

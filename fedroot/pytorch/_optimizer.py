@@ -64,7 +64,7 @@ class Optimizer:
         self._schedule = None if scheduler is None else Schedule(scheduler, made)
         coupled = isinstance(made, _COUPLED) and not isinstance(made, optim.AdamW)
         self._coupled = [coupled and not group.get("decoupled_weight_decay") for group in groups]
-        decay, self.decoupled = {}, False
+        decay, self.decoupled = dict[int, float](), False
         for group, is_coupled in zip(groups, self._coupled, strict=True):
             strength = float(group.get("weight_decay", 0))
             decay |= {id(parameter): strength * is_coupled for parameter in group["params"]}

@@ -33,9 +33,10 @@ def working_model(
 ) -> tuple[Model, Indexes]:
     """The first way of calling the module and the loss that works, and the rows it worked on."""
     networks = _precisions(module, maximising, device)
+    variants: Sequence[Supervised | Value] = call.variants()
     for (network, dtypes), size in ((pair, size) for pair in networks for size in _TRIAL_ROWS):
         indexes, errors = np.arange(min(size, len(rows))), []
-        for differentiates, dtype, variant in product((False, True), dtypes, call.variants()):
+        for differentiates, dtype, variant in product((False, True), dtypes, variants):
             model = Model(network, variant.taking(dtype), seed, differentiates)
             try:
                 with model.reading(network.x0, Mode.ROW_BY_ROW) as work:
@@ -46,7 +47,7 @@ def working_model(
                 return model, indexes
     cause = errors[0]
     # An output that has logits fails in most losses. What went wrong with the logits says more.
-    if len(call.variants()) > 1 and not isinstance(errors[1], NoLogitsError):
+    if len(variants) > 1 and not isinstance(errors[1], NoLogitsError):
         cause = errors[1]
     if isinstance(cause, InputError):
         raise InputError(f"Client 0: {str(cause).rstrip('.')}.") from None

@@ -82,7 +82,7 @@ def _nearby(model: Model, random: np.random.Generator) -> Array:
     """A point near x0. At x0 itself, which may be zero, all rows may have the same loss."""
     with model.reading(model.network.x0, Mode.ROW_BY_ROW) as work:
         sizes = [view.square().mean().sqrt().nan_to_num().item() or 1.0 for view in work.views]
-        spread = np.repeat(np.float32(sizes), [view.numel() for view in work.views])
+        spread = np.repeat(np.array(sizes, np.float32), [view.numel() for view in work.views])
     return model.network.x0 + 0.1 * spread * random.standard_normal(spread.size, np.float32)
 
 

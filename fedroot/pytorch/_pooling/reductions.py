@@ -26,7 +26,7 @@ LOSSES = {
     if inspect.isfunction(function) and "reduction" in inspect.signature(function).parameters
 } - {"ctc_loss"}
 _BY_CLASS = ("cross_entropy", "nll_loss", "linear_cross_entropy")
-_MEANS = {"mean": torch.sum, "nanmean": torch.nansum}
+_MEANS: dict[str, Callable[..., Tensor]] = {"mean": torch.sum, "nanmean": torch.nansum}
 _SUMS = ("sum", "nansum")
 _DIVISIONS = ("div", "div_", "divide", "true_divide", "__truediv__", "__itruediv__")
 _WATCHED = {*LOSSES, *_MEANS, *_SUMS, *_DIVISIONS}
