@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
@@ -49,35 +49,19 @@ def main(grid, context):
 
 def deployed(settings: Settings) -> Iterator[Finding]:
     """Rounds of AcFedDR with four sites, beside a Flower app that sends back what it gets."""
-    rounds, turns = (3, 1) if settings.quick else (20, 2)
+    rounds, turns = (4, 1) if settings.quick else (25, 3)
+    seconds: dict[bool, list[float]] = {False: [], True: []}
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         files, spec = deployment.site_files(DataSpec("breast-cancer", clients=SITES), scratch)
+        options = RunOptions(spec, "acfeddr", fraction=1.0, engine="deployment", timeout=_PATIENCE)
         with deployment.running(files, scratch / "ours") as control:
-            seconds: dict[bool, list[float]] = {False: [], True: []}
             site = min((scratch / "ours" / "sites").iterdir())
             idle = _resident_megabytes(site)
             for turn, secure in enumerate([False, True] * turns):
-                options = RunOptions(
-                    *(spec, "acfeddr"),
-                    fraction=1.0,
-                    rounds=rounds,
-                    score_every=rounds,
-                    secure=secure,
-                    engine="deployment",
-                    timeout=_PATIENCE,
-                )
-                order = deployment.Order(
-                    str(scratch / f"run-{turn}"), options, sorted(files), _PATIENCE
-                )
-                rows: list[Row] = []
-                submission = deployment.Submission(
-                    control, order, lambda _: None, rows.append, lambda: False
-                )
-                status, message = submission.follow()
-                if status != "finished":
-                    raise FedrootError(f"A measurement failed: {message or status}")
-                seconds[secure] += [b["seconds"] - a["seconds"] for a, b in pairwise(rows)]
+                own = replace(options, rounds=rounds, score_every=rounds, secure=secure)
+                order = deployment.Order(str(scratch / str(turn)), own, sorted(files), _PATIENCE)
+                seconds[secure].append(_round(control, order))
             working = _resident_megabytes(site)
         stock = _stock_round(scratch, 1 if settings.quick else 6)
     plain, masked = median(seconds[False]), median(seconds[True])
@@ -86,6 +70,20 @@ def deployed(settings: Settings) -> Iterator[Finding]:
     ratio = masked / plain
     yield Finding(f"{work}, masked", f"{masked:.2f} s", ratio, "× plain", most=1.3)
     yield Finding("an idle site", f"{working:.0f} MB during a run", idle, "MB", most=330)
+
+
+def _round(control: "deployment.Control", order: "deployment.Order") -> float:
+    """The mean seconds from one round to the next as a user sees them, checkpoints included."""
+    shown: list[float] = []
+
+    def show(row: Row) -> None:
+        shown.append(time.monotonic())
+
+    submission = deployment.Submission(control, order, lambda text: None, show, lambda: False)
+    status, message = submission.follow()
+    if status != "finished":
+        raise FedrootError(f"A measurement failed: {message or status}")
+    return (shown[-2] - shown[0]) / (len(shown) - 2)  # The last round is followed by scoring.
 
 
 def _stock_round(scratch: Path, rounds: int) -> float:

@@ -36,22 +36,20 @@ class Delivery:
         pending = self._send([m for m in messages if m.metadata.dst_node_id in connections])
         replies, started, waited = [], time.monotonic(), 0.0
         unanswered = set(pending)
-        try:
-            while pending and waited < timeout:
-                waiting(list(pending.values()), waited)
-                time.sleep(min(max(POLL_SECONDS[0], waited / 10), POLL_SECONDS[1]))
-                waited, now = time.monotonic() - started, self._connections()
-                for receipt, reply in self._mailbox.collect(pending).items():
-                    node = pending.pop(receipt, None)
-                    # The SuperLink answers for a node that is away, which is the same as silence.
-                    if reply is not None and reply.metadata.src_node_id == node:
-                        if reply.has_content():
-                            reply.content = unwrap(reply.content)
-                        replies.append(reply)
-                        unanswered.remove(receipt)
-                pending = {k: n for k, n in pending.items() if now.get(n) == connections[n]}
-        finally:
-            self._mailbox.withdraw(unanswered)
+        while pending and waited < timeout:
+            waiting(list(pending.values()), waited)
+            time.sleep(min(max(POLL_SECONDS[0], waited / 10), POLL_SECONDS[1]))
+            waited, now = time.monotonic() - started, self._connections()
+            for receipt, reply in self._mailbox.collect(pending).items():
+                node = pending.pop(receipt, None)
+                # The SuperLink answers for a node that is away, which is the same as silence.
+                if reply is not None and reply.metadata.src_node_id == node:
+                    if reply.has_content():
+                        reply.content = unwrap(reply.content)
+                    replies.append(reply)
+                    unanswered.remove(receipt)
+            pending = {k: n for k, n in pending.items() if now.get(n) == connections[n]}
+        self._mailbox.withdraw(unanswered)
         return replies
 
     def _send(self, messages: list[Message]) -> dict[str, int]:
