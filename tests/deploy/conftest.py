@@ -10,3 +10,9 @@ def net(tmp_path, monkeypatch):
     monkeypatch.setattr(sites, "RETRY_SECONDS", 0)
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
     return Network(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    """Drawing a report's plots takes longer than most runs here, and has tests of its own."""
+    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])

@@ -34,8 +34,8 @@ def write_sites(folder, sizes):
     return files
 
 
-def fedroot(*arguments, prefix=(), status=0):
-    command = [*prefix, *FEDROOT, *map(str, arguments)]
+def fedroot(*arguments, status=0):
+    command = [*FEDROOT, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=WAIT)
     assert done.returncode == status, done.stdout + done.stderr
     return done

@@ -1,21 +1,24 @@
 """A deployment of real processes, with a network namespace for each host where that is allowed."""
 
 import contextlib
+import ctypes
 import functools
+import io
 import json
 import os
 import shutil
 import signal
 import subprocess
-import sys
+from types import SimpleNamespace
 
 import psutil
 
 from fedroot.server._deploy.hosting import folders
 from fedroot.server._deploy.hosting.address import free_port
+from fedroot.server._deploy.hosting.control import Control
 from fedroot.server._deploy.hosting.processes import Child
 from tests.command import fedroot as here
-from tests.deploy.helpers import FEDROOT, WAIT, fedroot, wait_for
+from tests.deploy.helpers import FEDROOT, wait_for
 
 SERVER = "server"
 PROJECT = """
@@ -42,14 +45,7 @@ def main(grid, context):
 {main}
     pathlib.Path({result!r}).write_text(json.dumps(found))
 """
-START_APP = """
-import json, pathlib, sys, time
-from fedroot.server._deploy.hosting.control import Control, ServerFolder
-control = Control(ServerFolder.open(pathlib.Path(sys.argv[1])))
-run = control.start(json.loads(sys.argv[2]))
-while not control.has_ended(run):
-    time.sleep(0.3)
-"""
+CLONE_NEWNET = 0x40000000
 
 
 @functools.cache
@@ -94,6 +90,23 @@ class Hosts:
     def on(self, host):
         """What to put before a command to run it on that host."""
         return ["nsenter", "-t", str(self.holders[host]), "-n"] if self.holders else []
+
+    @contextlib.contextmanager
+    def inside(self, host):
+        """Move this thread to that host for a while, which spares a command its imports."""
+        if not self.holders:
+            yield
+            return
+        setns = ctypes.CDLL(None).setns
+        with (
+            open("/proc/thread-self/ns/net") as ours,
+            open(f"/proc/{self.holders[host]}/ns/net") as theirs,
+        ):
+            assert setns(theirs.fileno(), CLONE_NEWNET) == 0
+            try:
+                yield
+            finally:
+                assert setns(ours.fileno(), CLONE_NEWNET) == 0
 
 
 class Deployment:
@@ -157,7 +170,14 @@ class Deployment:
         wait_for(said, f"{name} to say {text!r}")
 
     def fedroot(self, *arguments, status=0):
-        return fedroot(*arguments, prefix=self.hosts.on(SERVER), status=status)
+        """Run a command on the server's host, and return its `stdout` and `stderr`."""
+        with (
+            self.hosts.inside(SERVER),
+            contextlib.redirect_stdout(io.StringIO()) as out,
+            contextlib.redirect_stderr(io.StringIO()) as err,
+        ):
+            assert here(*arguments) == status, out.getvalue() + err.getvalue()
+        return SimpleNamespace(stdout=out.getvalue(), stderr=err.getvalue())
 
     def run_app(self, name, main, client=""):
         """Run a Flower app whose ServerApp has the lines `main`, and return what they `found`."""
@@ -170,8 +190,10 @@ class Deployment:
             ),
             "its_client.py": client,
         }
-        start = [sys.executable, "-c", START_APP, self.server, json.dumps(files)]
-        subprocess.run([*self.hosts.on(SERVER), *start], check=True, timeout=WAIT)
+        with self.hosts.inside(SERVER):
+            control = Control(folders.ServerFolder.open(self.server))
+            run = control.start(files)
+            wait_for(lambda: control.has_ended(run), "the app to end")
         assert result.exists(), (self.server / "superlink.log").read_text()[-3000:]
         return json.loads(result.read_text())
 

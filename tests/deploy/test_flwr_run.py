@@ -14,8 +14,9 @@ import pytest
 from fedroot.server._deploy.hosting.address import free_port
 from fedroot.server._deploy.hosting.processes import Child, environment
 from fedroot.server._jobs.options import RunOptions
+from tests.command import fedroot as here
 from tests.conftest import ROOT
-from tests.deploy.helpers import WAIT, fedroot, history, record, simulate, solution, wait_for
+from tests.deploy.helpers import WAIT, history, record, simulate, solution, wait_for
 from tests.deploy.hosts import SERVER, Hosts
 
 
@@ -62,7 +63,7 @@ def test_flwr_run_agrees_with_the_local_engine(tmp_path):
     for ours, theirs in zip(history(out), history(expected), strict=True):
         assert ours["residual"] == pytest.approx(theirs["residual"], abs=1e-10)
         assert ours["bytes_up"] == theirs["bytes_up"]
-    fedroot("resume", out)
+    assert here("resume", out) == 0
     assert (out / "report.html").exists()
 
 

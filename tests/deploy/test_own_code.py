@@ -15,7 +15,7 @@ from fedroot.data import DataSpec
 from fedroot.strategies import FedAvg
 from tests.command import fedroot as here
 from tests.conftest import ROOT
-from tests.deploy.helpers import fedroot, record, simulate, solution
+from tests.deploy.helpers import record, simulate, solution
 
 EXAMPLE = ROOT / "examples" / "own_package"
 NETWORK = """
@@ -166,11 +166,12 @@ def test_mistakes_are_named_before_anything_starts(tmp_path, monkeypatch, capsys
 
 
 @pytest.mark.slow
-def test_a_package_is_rehearsed_under_masks(tmp_path, monkeypatch):
+def test_a_package_is_rehearsed_under_masks(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(EXAMPLE)
     monkeypatch.setenv("PYTHONPATH", str(EXAMPLE))
     _, expected = write_signals(tmp_path / "signals", "abc")
     options = ["--package", "spectra", "--secure", "--tol", 1e-10, "--out", tmp_path / "out"]
-    done = fedroot("deploy", "rehearse", tmp_path / "signals", *options)
-    assert "Answering under masks: a, b, c (150 rows in all)." in done.stderr
+    assert here("deploy", "rehearse", tmp_path / "signals", *options) == 0
+    assert "Answering under masks: a, b, c (150 rows in all)." in capsys.readouterr().err
     np.testing.assert_allclose(solution(tmp_path / "out"), expected, atol=1e-8)
     assert (tmp_path / "out" / "report.html").exists()

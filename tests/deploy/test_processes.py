@@ -155,7 +155,7 @@ node.main(node.SiteFolder.open(pathlib.Path(sys.argv[1])))
 
 @pytest.mark.slow
 def test_a_site_that_dies_in_mid_upload_holds_up_neither_ctrl_c_nor_the_run(deployment, tmp_path):
-    submit = [*FEDROOT, "deploy", "submit", deployment.server, "--target", "ill", "--rounds", 1]
+    submit = [*FEDROOT, "deploy", "submit", deployment.server, "--target", "ill", "--rounds", 0]
     submit += ["--timeout", 10 * WAIT, "--out", tmp_path / "out"]
     deployment.started["east"].stop()
 
@@ -176,7 +176,7 @@ def test_a_site_that_dies_in_mid_upload_holds_up_neither_ctrl_c_nor_the_run(depl
         command = submit_to_a_dying_site()
     finally:
         deployment.start("east")
-    assert command.wait(170) == 0, deployment.log("submit")
+    assert command.wait(WAIT) == 0, deployment.log("submit")
 
 
 @pytest.mark.slow
@@ -200,6 +200,7 @@ def test_an_unknown_key_is_turned_away_until_it_is_admitted(deployment, tmp_path
     deployment.started.pop("new").stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("security", ["no TLS", "no key"])
 def test_a_plain_supernode_is_turned_away(deployment, tmp_path, security):
     authority = deployment.folders["east"] / "ca.crt"

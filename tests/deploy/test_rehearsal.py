@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -11,7 +10,7 @@ from fedroot import InputError
 from fedroot.data import DataSpec, agree, load, read_site, summarise
 from fedroot.server._deploy.hosting.rehearsal import site_files
 from tests.command import fedroot as here
-from tests.deploy.helpers import FEDROOT, WAIT, record, solution, write_sites
+from tests.deploy.helpers import record, solution, write_sites
 
 ROWS = '"A/B";"a;b";1,5;1\nC;c;2,25;0\n"A/B";c;;0\nC;"a;b";4,0;1\n;c;5,0;1\n'
 TABLE = "site;note;x;y\n" + 2 * ROWS
@@ -100,16 +99,17 @@ print(*{"scipy", "pandas", "pyarrow", "sklearn", "torch", "ray", "matplotlib"} &
 
 @pytest.mark.slow
 @pytest.mark.timeout(1200)
-def test_a_rehearsal_runs_resumes_and_leaves_nothing(tmp_path):
+def test_a_rehearsal_runs_resumes_and_leaves_nothing(tmp_path, monkeypatch):
     scratch, out = tmp_path / "scratch", tmp_path / "out"
     scratch.mkdir()
+    monkeypatch.setenv("TMPDIR", str(scratch))
+    monkeypatch.setattr("tempfile.tempdir", str(scratch))
     options = ["breast-cancer", "--clients", "2", "--strategy", "newton", "--l2", "1"]
     for command in (
         ["deploy", "rehearse", *options, "--rounds", "2", "--score-every", "3", "--out", out],
         ["resume", out, "--rounds", "20", "--tol", "1e-10"],
     ):
-        env = os.environ | {"TMPDIR": str(scratch)}
-        subprocess.run([*FEDROOT, *command], env=env, check=True, timeout=WAIT)
+        assert here(*command) == 0
         assert list(scratch.iterdir()) == []
         assert str(scratch) not in subprocess.check_output(["ps", "axeww"], text=True)
     assert record(out)["status"] == "converged"

@@ -33,6 +33,7 @@ class DeployedComparison(ComparisonJob):
         assert self.folder is not None
         self.control.require_ready()
         if self.overwrite and any(self.folder.glob("*")):
+            say("Checking that the sites accept the first run, before anything is replaced.")
             first = next(iter(self.jobs.values()))
             with tempfile.TemporaryDirectory(dir=self.folder) as scratch:
                 options = replace(first.options, rounds=0)
