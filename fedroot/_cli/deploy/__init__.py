@@ -14,8 +14,8 @@ def register(app: typer.Typer) -> None:
         deploy.command()(command)
     deploy.command()(flags.with_groups(submitting.submit))
     deploy.command()(flags.with_groups(comparing.compare))
-    for command in (runs.runs, runs.cancel):
-        deploy.command()(command)
+    deploy.command()(runs.runs)
+    deploy.command()(runs.cancel)
     for key_command in (setup.keygen, setup.admit, setup.add_site, setup.remove_site):
         deploy.command(rich_help_panel="Sites and keys")(key_command)
     for own in (site.policy, site.preview, site.approve, site.audit):

@@ -83,7 +83,9 @@ def running(
             child.stop()
 
 
-def _wait_for(ready: Callable[[], bool], started: dict[str, tuple[Child, folders.Folder]]) -> None:
+def _wait_for(
+    ready: Callable[[], bool], started: Mapping[str, tuple[Child, folders.Folder]]
+) -> None:
     deadline = time.monotonic() + START_SECONDS
     while not ready():
         for who, (child, folder) in started.items():
