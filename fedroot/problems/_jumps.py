@@ -27,7 +27,7 @@ def resolve_across_jumps(
 ) -> Array | None:
     """The answer, or None if G proves not to be monotone or finite.
 
-    It has seven digits or more for a gradient, or a game of few unknowns. Otherwise it has about two.
+    It has seven digits for a gradient or a game of few unknowns, and otherwise about two.
     """
     last: tuple[Array, Array] | None = None
 
