@@ -147,7 +147,9 @@ class TrustRegion:
         if np.abs(found.x - x).max() <= self.reach:
             self.held = 0.0
         else:
-            problem = problem.anchored(np.linalg.norm(residual) / self.reach * np.eye(x.size), x)
+            # The players of a game may have units far apart, so each force holds its own back.
+            forces = np.linalg.norm(residual) if problem.symmetric else np.abs(residual)
+            problem = problem.anchored(forces / self.reach * np.eye(x.size), x)
             found = root()
         radius = self.radius * max(length(x), length(x - self.start))
         for _ in range(12 if (wary or self.settled) and radius > 0 else 0):

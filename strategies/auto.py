@@ -66,7 +66,9 @@ class AutoFallback(NewtonFallback):
         if self.name == FedNewton.name and (secants := super().successor(x, federation)):
             return secants
         monotone = federation.traits.monotone
-        if self.name != AcFedDR.name and (monotone or not _turns_back(x, federation)):
+        # Near a constraint the probe would look outside T's domain, where anything may happen.
+        unprobed = monotone or (federation.has_resolvent and not federation.traits.nonmonotone)
+        if self.name != AcFedDR.name and (unprobed or not _turns_back(x, federation)):
             return Successor(AcFedDR.name, "AcFedDR", AcFedDR().begin(x, federation), monotone)
         if self.name == AcFedDR.name and not federation.total(ProbeGradient(x=x)).count:
             return None  # On a convex function FedOG would only be slower.

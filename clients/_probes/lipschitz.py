@@ -11,6 +11,7 @@ from fedroot._types import Array
 from fedroot.clients._runtime import CheckedOperator
 
 _DIRECTIONS = 12
+_LARGEST_JACOBIAN = 2000
 # A secant shows that G is not monotone if its cosine with the change in G is below minus this.
 _BACKWARDS = 1e-2
 
@@ -68,6 +69,12 @@ def turns_back(G: CheckedOperator, x: Array) -> bool:
 def looks_like_gradient(G: CheckedOperator, x: Array) -> bool:
     """Whether G passes for a convex function's gradient on a few triangles at x, jumps or not."""
     random, x = np.random.default_rng(0), np.asarray(x, dtype=np.float64)
+    # In unequal units a large gradient can hide a rotation from the triangles. A pair of
+    # derivatives of opposite signs shows it.
+    if x.size <= _LARGEST_JACOBIAN and G.attempt(x) is not None:
+        J = G.jacobian(x)
+        if np.any(-J * J.T > 1e-2 * np.abs(np.outer(J.diagonal(), J.diagonal()))):
+            return False
     sizes = np.abs(x) + 1e-2 * (float(np.abs(x).mean()) or 1.0)
     return all(
         is_gradient(G.attempt, x, reach * sizes * random.uniform(-1, 1, (2, x.size)))

@@ -52,6 +52,13 @@ def scales(matrix: Array, symmetric: bool) -> Array:
         return matrix.diagonal().copy()
     sizes = np.maximum(np.abs(matrix), np.abs(matrix.T))
     used, root = sizes.any(axis=1), np.ones(len(matrix))
+    # The iteration has many fixed points. If one player has curvature and the other none, this
+    # start leads to the one that does not depend on their units.
+    curved = matrix.diagonal() > 0
+    if curved.any() and not curved.all():
+        own = np.sqrt(matrix.diagonal()[curved])
+        root[curved], felt = own, (sizes[~curved][:, curved] / own).max(axis=1)
+        root[~curved] = np.where(felt > 0, felt, 1.0)
     for _ in range(12):
         largest = np.where(used, (sizes / root).max(axis=1) / root, 1.0)
         if largest.min() > 0.5 and largest.max() < 2:

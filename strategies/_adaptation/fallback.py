@@ -99,7 +99,7 @@ class Fallback(Wrapper):
             return False
         if residual < self.pace().factor * self.mark:
             self.mark, self.idle = residual, 0
-        else:
+        elif due or residual > self.first:
             self.idle += 1
         return self.idle >= _IDLE_CHECKS or _RUNNING_AWAY * self.first < residual < math.inf
 

@@ -80,17 +80,18 @@ def test_regressions_equal_scikit_learn(l1, l2, reference, strategy):
     assert_array_equal(solution[:-1] == 0, reference.coef_ == 0)
 
 
-def test_svm_equals_scikit_learn():
+@pytest.mark.parametrize(("strategy", "name"), [(Auto, "newton"), (AcFedDR, "acfeddr")])
+def test_svm_equals_scikit_learn(strategy, name):
     X, y = load("breast_cancer")
     reference = SVC(kernel="linear", C=1 / (len(y) * 0.01), tol=1e-9).fit(X, y)
     best = hinge_loss(y, reference.decision_function(X)) + penalty(reference.coef_, 0, 0.01)
-    solution, result = fit("svm", X, y, 0, 0.01, rounds=500)
+    solution, result = fit("svm", X, y, 0, 0.01, strategy, rounds=500)
     found = hinge_loss(y, X @ solution[:-1] + solution[-1]) + penalty(solution[:-1], 0, 0.01)
     assert found == pytest.approx(best, rel=1e-3)
-    assert (result.strategy, result.residual_kind) == ("acfeddr", "certificate")
+    assert (result.strategy, result.residual_kind) == (name, "certificate")
 
 
-@pytest.mark.parametrize("strategy", [FedOG, FedAvg, FedNewton])
+@pytest.mark.parametrize("strategy", [FedOG, FedAvg])
 def test_strategies_without_a_resolvent_refuse_the_svm(strategy):
     with pytest.raises(InputError, match="AcFedDR"):
         fit("svm", *load("breast_cancer"), 0, 0.01, strategy)

@@ -35,8 +35,11 @@ def test_entropy_on_the_simplex_gives_the_softmax():
 
 
 def test_leaving_the_domain_names_the_remedy():
+    operators = [lambda x: np.sqrt(x) + 5] * 3
+    assert run(operators, [1.0], NonNegative()).x == pytest.approx([0.0], abs=1e-12)
+    printed = AcFedDR(resolvent=NonNegative(), beta=20.0, omega=10.0, r=4)
     with pytest.raises(OperatorError, match=r"round 1, client \d .*NaN.*clip its argument"):
-        run([lambda x: np.sqrt(x) + 5] * 3, [1.0], NonNegative())
+        solve(operators, [1.0], printed, engine="local")
 
 
 def test_a_resolvent_alone_is_a_set_valued_operator():
