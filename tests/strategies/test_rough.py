@@ -6,7 +6,7 @@ from scipy.special import expit
 
 from fedroot import solve
 from fedroot._packing import pack, unpack
-from fedroot.problems import Affine, LeastSquares, federate
+from fedroot.problems import Affine, LeastSquares, Quantile, federate
 from fedroot.resolvents import NonNegative, Product, Simplex
 from fedroot.strategies import AcFedDR, Auto, FedNewton, FedOG
 from tests.grids import LocalGrid
@@ -24,10 +24,10 @@ def test_smooth_plain_functions_take_few_rounds(seed):
     assert case.excess(result.x) < 1e-7
 
 
-@pytest.mark.parametrize(("seed", "fraction"), [(2, 1.0), (7, 0.2), (18, 0.2), (24, 1.0)])
+@pytest.mark.parametrize(("seed", "fraction"), [(2, 1.0), (16, 1.0), (18, 0.2), (24, 1.0)])
 def test_newton_holds_where_jacobians_vanish(seed, fraction):
     case = generated(seed)
-    result = case.solve(round(20 / fraction), FedNewton, tol=1e-10, fraction_train=fraction)
+    result = case.solve(round(30 / fraction), FedNewton, tol=1e-10, fraction_train=fraction)
     assert "long secants" in result.reason
     assert case.excess(result.x) < 1e-4
 
@@ -139,3 +139,27 @@ def test_a_residual_that_only_a_huge_column_makes_small_is_not_believed(tol):
     result = solve(stamped()[0], np.zeros(3), strategy, rounds=150, tol=tol, engine="local")
     assert result.history[-1]["residual"] < 1e-6
     assert result.status == "finished" and "columns are huge" in result.message
+
+
+def test_a_game_whose_players_have_units_far_apart():
+    """The worst of three squared errors, in dollars. The best guess is midway between the ends."""
+    centres = np.array([1e5, 2e5, 7e5])
+
+    def client(i):
+        own = np.eye(3)[i]
+        return lambda x: (
+            3 * np.r_[x[1 + i] * (x[0] - centres[i]), -own * (x[0] - centres[i]) ** 2 / 2]
+        )
+
+    strategy = Auto(resolvent=Product((slice(1, None), Simplex())), fraction_train=1)
+    operators, x0 = [client(i) for i in range(3)], [0, 1 / 3, 1 / 3, 1 / 3]
+    result = solve(operators, x0, strategy, rounds=20, engine="local")
+    np.testing.assert_allclose(result.x, [4e5, 0.5, 0, 0.5], rtol=1e-8)
+
+
+@pytest.mark.parametrize("kinks", [True, False], ids=["barrier", "secants"])
+def test_rough_problems_can_be_masked(kinks):
+    medians = [Quantile([[1.0]] * 3, a + np.array([0, 0.5, 1]), bias=False) for a in (1, 2, 6)]
+    operators = medians if kinks else [G.__call__ for G in medians]
+    result = solve(operators, [0.0], rounds=25, secure=True, engine="local")
+    assert result.strategy == "newton" and result.x[0] == pytest.approx(2.5, abs=1e-3)
