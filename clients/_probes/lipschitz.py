@@ -73,7 +73,7 @@ def looks_like_gradient(G: CheckedOperator, x: Array) -> bool:
     # derivatives of opposite signs shows it.
     if x.size <= _LARGEST_JACOBIAN and G.attempt(x) is not None:
         J = G.jacobian(x)
-        if np.any(-J * J.T > 1e-2 * np.abs(np.outer(J.diagonal(), J.diagonal()))):
+        if np.any(1e-2 * np.abs(np.outer(J.diagonal(), J.diagonal())) < -J * J.T):
             return False
     sizes = np.abs(x) + 1e-2 * (float(np.abs(x).mean()) or 1.0)
     return all(

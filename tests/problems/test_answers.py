@@ -12,7 +12,7 @@ from sklearn.svm import SVC
 
 from fedroot import InputError, _models, problems, solve
 from fedroot.resolvents import Product, Simplex
-from fedroot.strategies import AcFedDR, Auto, FedAvg, FedNewton, FedOG
+from fedroot.strategies import AcFedDR, Auto, FedAvg, FedOG
 
 
 def load(name, columns=slice(None)):
