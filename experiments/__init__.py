@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         runnable_jobs,
     )
     from fedroot.experiments._figures import Curve, figure, reproduce
+    from fedroot.experiments._fit import Fit, fit
     from fedroot.experiments._report import (
         held_out_table,
         model_table,

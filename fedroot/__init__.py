@@ -10,17 +10,19 @@ from fedroot._errors import FedrootError, InputError, OperatorError
 from fedroot._lazy import front_door as _front_door
 
 if _TYPE_CHECKING:
-    from fedroot.experiments import Comparison, compare, solve
+    from fedroot.experiments import Comparison, Fit, compare, fit, solve
     from fedroot.server import Clients, Result, simulate
 
 __all__ = [
     "Clients",
     "Comparison",
     "FedrootError",
+    "Fit",
     "InputError",
     "OperatorError",
     "Result",
     "compare",
+    "fit",
     "simulate",
     "solve",
 ]

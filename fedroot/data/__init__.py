@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
-    from fedroot.data._dataset import Dataset, read
+    from fedroot.data._dataset import Dataset, declared_values, read
     from fedroot.data._folder import ClientFiles
     from fedroot.data._formats import at_hand, find_files, read_file
     from fedroot.data._formula import (

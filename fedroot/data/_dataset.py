@@ -73,8 +73,8 @@ def read(
         site_column=site_column,
         drop=(drop,) if isinstance(drop, str) else tuple(drop),
         kind=tuple(f"{column}={its}" for column, its in (kind or {}).items()),
-        missing=_declared(missing),
-        word=_declared(word),
+        missing=declared_values(missing),
+        word=declared_values(word),
         clients=None if own_sites else 1,
         scale=scale,
         test=None if test is None else os.fspath(test),
@@ -99,7 +99,7 @@ def read(
     )
 
 
-def _declared(values: Values | Mapping[str, Values]) -> tuple[str, ...]:
+def declared_values(values: Values | Mapping[str, Values]) -> tuple[str, ...]:
     """The values as --missing and --word take them."""
     return tuple(
         '{}="{}"'.format(column, str(value).replace('"', '""'))

@@ -1,5 +1,6 @@
 """The last step of a run on data, whether its sites are simulated or real."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,8 @@ def conclude(
     """
     x, doubts = result.x.ravel(), list[str]()
     fields: dict[str, Any] = {"fit": None}
-    (folder / "coefficients.csv").unlink(missing_ok=True)
+    for name in ("coefficients.csv", "covariance.npy"):  # Of an earlier round, if it was resumed.
+        (folder / name).unlink(missing_ok=True)
     if isinstance(preparation, Preparation):
         write_weights(folder, preparation, model.solution(x))
     if result.status not in _ENDED:
@@ -56,6 +58,9 @@ def conclude(
         if isinstance(preparation, FormulaPreparation):
             fit = examine(federation, x, model, preparation, errors)
             write_whole(folder / "coefficients.csv", encode_csv(fit.to_csv()))
+            if fit.covariance is not None:
+                np.save(array := io.BytesIO(), fit.covariance)
+                write_whole(folder / "covariance.npy", array.getvalue())
             doubts = [line for line in fit.warnings if line.startswith("Separation")]
             fields["fit"] = fit.to_json() | {
                 "warnings": [w for w in fit.warnings if w not in doubts]

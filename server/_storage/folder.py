@@ -33,6 +33,7 @@ _FILES = (
     "preparation.json",
     "weights.csv",
     "coefficients.csv",
+    "covariance.npy",
     *REPORT_FILES,
     "checkpoints/round-*.ckpt",
     "checkpoints/.round-*.partial",

@@ -1,8 +1,8 @@
 """Reading the columns that a formula names, and no others, from a file or a DataFrame."""
 
+import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -68,9 +68,9 @@ def open_sheet(
     source: Any, spec: DataSpec, wanted: Sequence[str], header: Sequence[str] = ()
 ) -> Sheet:
     """The cells of a file, or of a pandas DataFrame."""
-    if not isinstance(source, str | Path):
+    if not isinstance(source, str | os.PathLike):
         return _from_frame(source)
-    sheet = read_file(source, header, wanted[0] if wanted else None, spec.site_column)
+    sheet = read_file(os.fspath(source), header, wanted[0] if wanted else None, spec.site_column)
     if not isinstance(sheet, Sheet):
         raise InputError(f"{source} holds sparse rows, but --formula needs named columns.")
     return sheet
