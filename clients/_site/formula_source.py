@@ -36,7 +36,7 @@ class FormulaSource:
         self._policy, self._masked, self._warn, self.subject = policy, masked, warn, self
         rules = {"fewest": policy.fewest_per_category, "most": policy.most_categories}
         in_file = own_header(file, formula_of(spec).columns, spec.site_column)
-        self._site = FormulaSite.read(file, spec, name, **rules)
+        self._site = FormulaSite.read(file, spec, name, masked=masked, **rules)
         table = self._site.table
         for line in table.rows.source.warnings:
             warn(line)
@@ -47,6 +47,9 @@ class FormulaSource:
             remedy = "Leave that out, with --drop if the formula has a dot for all columns."
             raise refusal(rule, f"The formula reads {listing(withheld)}", remedy)
         policy.check_rows(len(table.rows))
+
+    def __getitem__(self, key: str) -> Any:
+        return self._site[key]
 
     def words(self, step: str, design: Design) -> dict[str, Any]:
         self._site.check(design)

@@ -6,6 +6,7 @@ from fedroot._lazy import front_door
 
 if TYPE_CHECKING:
     from fedroot.experiments._report.files import write_report
+    from fedroot.experiments._report.model import fit_table
     from fedroot.experiments._report.page import render
     from fedroot.experiments._report.plots import Plot, draw_all
     from fedroot.experiments._report.runs import (

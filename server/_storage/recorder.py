@@ -57,7 +57,9 @@ class Recorder:
             if run.sound:
                 self.checkpoint(run)
             else:
-                self.folder.clear(only=["solution.npy", "weights.csv", "coefficients.csv", "covariance.npy"])
+                self.folder.clear(
+                    only=["solution.npy", "weights.csv", "coefficients.csv", "covariance.npy"]
+                )
                 self.record.pop("held_out", None)
         except BaseException as error:
             # Ray turns SIGTERM into SystemExit.

@@ -15,7 +15,7 @@ from fedroot.data._formula.functions import reference_of
 from fedroot.data._formula.preparation import FormulaPreparation
 from fedroot.data._formula.questions import FormulaSums, FormulaWords
 from fedroot.data._formula.values import sorted_levels
-from fedroot.data._preparation import Panel
+from fedroot.data._preparation import Panel, agree_with
 from fedroot.data._spec import DataSpec
 from fedroot.data._text import (
     as_option,
@@ -98,10 +98,20 @@ class _Agreement:
             {key: totals[key].tolist() for key in shared},
             {name: round(float(totals[name])) for name in names},
             FormulaPreparation.reading_of(self.spec),
+            self.compare_sites(),
             rows={"": round(float(totals["rows"]))},
             notes=self.notes,
             warnings=self.warnings,
         )
+
+    def compare_sites(self) -> dict[str, list[float]]:
+        """Warn of other units, codes and spellings, as a run without a formula does."""
+        try:
+            plain = agree_with(self.panel, DataSpec("", problem="least-squares"))
+        except InputError:  # The formula has no column that these checks can read.
+            return {}
+        self.warnings += [line for line in plain.warnings if line.startswith(("Site ", "Sites "))]
+        return {name: list(magnitude) for name, magnitude in plain.magnitudes.items()}
 
     def kinds(self) -> None:
         """A column is categorical if it holds a word at any site."""

@@ -9,8 +9,9 @@ from fedroot._types import Indexes
 from fedroot.data._formula.design import TARGET, Frame
 from fedroot.data._formula.formula import columns_in
 from fedroot.data._formula.preparation import FormulaPreparation
-from fedroot.data._formula.reading import open_sheet, select_columns
+from fedroot.data._formula.reading import Table, open_sheet, select_columns
 from fedroot.data._formula.site import known
+from fedroot.data._preparation import Magnitude, contrast, in_other_units, log_sums
 from fedroot.data._rows import Rows, Shard
 from fedroot.data._spec import DataSpec
 from fedroot.data._tables import find_columns
@@ -50,6 +51,7 @@ def read_for(
                 f"{source.origin}: column {quote(name)} holds words, but the model was trained on "
                 "numbers. They count as empty."
             )
+    _warn_of_units(table, preparation)
     if pick and formula.where:
         frame.keep(frame.holds(formula.where))
     if gaps := frame.keep(~frame.missing(formula.predictors)):
@@ -68,6 +70,18 @@ def read_for(
         parts = sites.take(frame.rows).groups() if sites else {site or "": np.arange(len(frame))}
         scored = whole.cut(parts)
     return NewRows(table.rows, predicted, X, scored)
+
+
+def _warn_of_units(table: Table, preparation: FormulaPreparation) -> None:
+    source, logs = table.rows.source, log_sums(table.rows.numbers)
+    for j, name in enumerate(table.names):
+        if name in preparation.magnitudes:
+            own, trained = Magnitude.of_sums(*logs[:, j]), Magnitude(*preparation.magnitudes[name])
+            if in_other_units(name, own, trained):
+                source.warnings.append(
+                    f"{source.origin}: the numbers in column {quote(name)} are "
+                    f"{contrast(own, trained)} than in the training data. Check their unit."
+                )
 
 
 def _drop_unknown(frame: Frame, key: str, node: Any, fate: str) -> None:

@@ -33,6 +33,7 @@ class FormulaPreparation:
     baseline: dict[str, list[float]]  # The weight "at risk" and of "events" at each event time.
     counts: dict[str, int]  # The rows used, and those left out by reason.
     reading: dict[str, Any]  # The options by which a new file's cells are read.
+    magnitudes: dict[str, list[float]]  # Of each numeric column, to tell another unit by.
     rows: dict[str, int] = field(default_factory=dict, compare=False)  # By client, where known.
     # What the agreement has to say. These are not saved.
     notes: list[str] = field(default_factory=list, compare=False)

@@ -9,11 +9,10 @@ import numpy as np
 from fedroot._errors import InputError
 from fedroot.data._formats import find_files
 from fedroot.data._formula.agreement import agree_on_formula
-from fedroot.data._formula.design import Design
 from fedroot.data._formula.new_rows import read_for
 from fedroot.data._formula.preparation import FormulaPreparation
 from fedroot.data._formula.reading import Table, read_table
-from fedroot.data._formula.site import FormulaSite, ranks, usable
+from fedroot.data._formula.site import FormulaSite, own_design, ranks, usable
 from fedroot.data._partition import named_partition
 from fedroot.data._preparation import LocalPanel
 from fedroot.data._rows import Shard
@@ -86,10 +85,8 @@ def _by_site(
 
 def _dealt(whole: Table, spec: DataSpec) -> dict[str, Table]:
     """Deal out the rows that will be used. The first client gets the others, to count them."""
-    worded = [name for name in whole.names if whole.has_words(name)]
-    design = Design(spec.formula or "", spec.where, spec.weights, whole.others, worded)
     try:
-        frame, _ = usable(design, whole)
+        frame, _ = usable(own_design(whole, spec), whole)
     except InputError:
         return {"all": whole}  # The agreement says best what is wrong.
     if not len(frame):

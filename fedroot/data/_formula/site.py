@@ -7,6 +7,7 @@ gives arrays whose shapes follow from the question, of which the server needs on
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from pathlib import PurePath
 from typing import Any
 
@@ -22,8 +23,8 @@ from fedroot.data._formula.preparation import FormulaPreparation
 from fedroot.data._formula.reading import Table, read_table
 from fedroot.data._formula.values import Categories, Numbers
 from fedroot.data._partition import hold_out
-from fedroot.data._preparation import personal_kind
-from fedroot.data._rows import Shard
+from fedroot.data._preparation import personal_kind, summarise, withhold
+from fedroot.data._rows import Shard, Source, Target
 from fedroot.data._spec import DataSpec
 from fedroot.data._text import quote, usual_spellings
 
@@ -35,15 +36,42 @@ class FormulaSite:
     """It names a level only if it has the `fewest` rows of it, and refuses more than `most`."""
 
     def __init__(
-        self, table: Table, spec: DataSpec, *, fewest: int = 1, most: float = _MOST_LEVELS
+        self,
+        table: Table,
+        spec: DataSpec,
+        *,
+        fewest: int = 1,
+        most: float = _MOST_LEVELS,
+        masked: bool = False,
     ) -> None:
-        self.table, self._spec = table, spec
+        self.table, self._spec, self._masked = table, spec, masked
         self._fewest, self._most = fewest, min(most, _MOST_LEVELS)
 
     @classmethod
     def read(cls, source: Any, spec: DataSpec, name: str, **rules: Any) -> "FormulaSite":
         """The site of that name, from its own file."""
         return cls(read_table(source, spec, name), spec, **rules)
+
+    def __getitem__(self, key: str) -> Any:
+        """A part of its summary, so that it can answer the questions that find sites to disagree."""
+        return self._summary[key]
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:
+        """Of the rows that are used, in the columns of numbers and those whose levels are named."""
+        table, design = self.table, own_design(self.table, self._spec)
+        named = {node.value for node in [design.formula.target, *design.formula.variables]}
+        read = {name for name in columns_in(design.formula.used) if name != table.site}
+        wanted = {name for name in read if name in named or name not in design.worded}
+        rows = table.rows.take(usable(design, table)[0].rows)
+        rows = replace(rows, target=Target.of_numbers("~", np.zeros(len(rows))))
+        rows = withhold(replace(rows, problem="least-squares"), set(table.names) - wanted)
+        # The table's other columns are no business of this run.
+        rows = replace(rows, header=rows.names or [], source=Source(rows.source.origin))
+        rows.percents.update(
+            {n: rows.percents[h] for n, h in table.headers.items() if h in rows.percents}
+        )
+        return summarise(rows, fewest=self._fewest, masked=self._masked)
 
     def check(self, design: Design) -> None:
         """Refuse a design of another formula than the one that the site consented to."""
@@ -250,6 +278,12 @@ class FormulaSite:
         """The training rows and the held-out ones, as the model takes them."""
         frame, held, _ = self.frames(preparation.design)
         return preparation.shard(name, frame), preparation.shard(name, held)
+
+
+def own_design(table: Table, spec: DataSpec) -> Design:
+    """The start of a design, as if no other table held words."""
+    worded = [name for name in table.names if table.has_words(name)]
+    return Design(spec.formula or "", spec.where, spec.weights, table.others, worded)
 
 
 def usable(design: Design, table: Table) -> tuple[Frame, dict[str, int]]:
