@@ -51,6 +51,9 @@ class FormulaSource:
     def __getitem__(self, key: str) -> Any:
         return self._site[key]
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._site
+
     def words(self, step: str, design: Design) -> dict[str, Any]:
         self._site.check(design)
         self._check_event_times(step == "event times")

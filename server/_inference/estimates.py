@@ -43,7 +43,7 @@ class Terms:
         return np.abs(self.A @ direction) * self.spreads
 
     def involved(self, direction: Array) -> Any:
-        return (shares := self.shares(direction)) > _INVOLVED * shares[self.slopes].max(initial=0)
+        return (shares := self.shares(direction)) > _INVOLVED * shares.max()
 
 
 def estimate(

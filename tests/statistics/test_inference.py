@@ -25,6 +25,7 @@ COVARIANCES = {
     "robust": {"cov_type": "HC0"},
     "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": SITES}},
 }
+COX_COLUMNS = ["time", "dead", "w", "age", "dose"]
 EXACT = {"atol": 1e-13, "tol_criterion": "params"}
 
 
@@ -34,7 +35,9 @@ EXACT = {"atol": 1e-13, "tol_criterion": "params"}
 def test_a_weighted_glm_with_an_offset(problem, errors):
     target, family = MODELS[problem]
     formula = f"{target} ~ age + stage + sex"
-    ours = fit(f"{formula} + offset(log(dose))", ROWS, problem=problem, weights="w", std_errors=errors)
+    ours = fit(
+        f"{formula} + offset(log(dose))", ROWS, problem=problem, weights="w", std_errors=errors
+    )
     model = smf.glm(formula, ROWS, family=family, offset=np.log(ROWS.dose), var_weights=ROWS.w)
     theirs = model.fit(**EXACT, **COVARIANCES[errors])
     assert_same(ours, theirs.params, theirs.bse)
@@ -71,12 +74,12 @@ def test_a_multinomial_model(errors):
     np.testing.assert_allclose(ours.predict(ROWS).iloc[:, 1:], theirs.predict(), rtol=1e-8)
 
 
-def cox_by_definition(beta, rows, strata, efron):
-    """The weighted log partial likelihood, one event at a time."""
+def cox_by_definition(beta, table, strata, efron):
+    """The weighted log partial likelihood of an array of COX_COLUMNS, one event at a time."""
     total = 0.0
-    for _, own in rows.groupby(strata):
-        time, dead, w = own[["time", "dead", "w"]].to_numpy().T
-        z = own[["age", "dose"]].to_numpy() @ beta
+    for stratum in set(strata):
+        time, dead, w, *X = table[strata == stratum].T
+        z = beta @ X
         for moment in np.unique(time[dead == 1]):
             tied = (time == moment) & (dead == 1)
             lost = efron * np.arange(tied.sum()) / tied.sum()
@@ -101,22 +104,27 @@ def test_cox_with_ties_strata_and_a_site_without_events(strata):
 @pytest.mark.parametrize("errors", ["robust", "cluster"])
 def test_weighted_cox_errors_are_the_infinitesimal_jackknife(efron, errors):
     """A unit's score is the derivative of the total score by a factor on its weights."""
-    rows = ROWS[:40].assign(age=ROWS.age - 60, unit=np.arange(40) if errors == "robust" else SITES[:40])
-    # Efron's weighted score is linear in the tied rows' weights only if those are equal.
+    rows = ROWS[:40].assign(
+        age=ROWS.age - 60, unit=np.arange(40) if errors == "robust" else SITES[:40]
+    )
+    # Among ties, the score residuals of R's Efron method are not this derivative.
     rows["time"] += np.arange(40) / 100 * efron
     formula = "Surv(time, dead) ~ age + dose" + " + strata(site)" * efron
     ours = fit(formula, rows, weights="w", std_errors=errors)
-    beta, strata = ours.coefficients["estimate"].to_numpy(), rows.site if efron else 0 * rows.dead
-    steps = np.diag([1e-4, 1e-3])
+    beta, strata = ours.coefficients["estimate"].to_numpy(), SITES[:40] * efron
+    steps, table = np.diag([1e-4, 1e-3]), rows[COX_COLUMNS].to_numpy()
 
     def score(beta, factor=1.0):
-        own = rows.assign(w=rows.w * factor)
-        ends = [[cox_by_definition(beta + s * h, own, strata, efron) for h in steps] for s in (1, -1)]
+        own = table.copy()
+        own[:, 2] *= factor
+        ends = [
+            [cox_by_definition(beta + s * h, own, strata, efron) for h in steps] for s in (1, -1)
+        ]
         return np.subtract(*ends) / (2 * steps.diagonal())
 
     inverse = np.linalg.inv([(score(beta - h) - score(beta + h)) / (2 * h.sum()) for h in steps])
     assert abs(inverse @ score(beta)).max() < 1e-5
-    units = [(rows.unit == unit) * 1e-3 for unit in rows.unit.unique()]
+    units = [(rows.unit == unit).to_numpy() * 1e-3 for unit in rows.unit.unique()]
     scores = np.array([(score(beta, 1 + u) - score(beta, 1 - u)) / 2e-3 for u in units])
     np.testing.assert_allclose(ours.covariance, inverse @ scores.T @ scores @ inverse, rtol=1e-3)
 
@@ -124,10 +132,11 @@ def test_weighted_cox_errors_are_the_infinitesimal_jackknife(efron, errors):
 def test_weighted_efron_with_ties_has_the_likelihood_of_its_definition():
     ours = fit("Surv(time, dead) ~ age + dose + strata(site)", ROWS, weights="w")
     beta, errors = ours.coefficients[["estimate", "std_error"]].to_numpy().T
-    best = cox_by_definition(beta, ROWS, "site", True)
+    table = ROWS[COX_COLUMNS].to_numpy()
+    best = cox_by_definition(beta, table, SITES, True)
     assert ours.statistics["log_likelihood"] == pytest.approx(best, rel=1e-12)
     for step in np.vstack([np.diag(errors), -np.diag(errors)]) / 1000:
-        assert cox_by_definition(beta + step, ROWS, "site", True) < best
+        assert cox_by_definition(beta + step, table, SITES, True) < best
 
 
 def test_aliased_terms_are_named_and_left_empty():
@@ -166,7 +175,10 @@ def test_a_site_without_events_separates_only_its_own_term(target, problem):
 
 def test_a_strong_effect_is_no_separation():
     rows = ROWS.assign(old=(ROWS.age + np.random.default_rng(0).normal(0, 0.7, len(ROWS)) > 62) * 1)
-    ours, theirs = fit("old ~ age + dose", rows), smf.logit("old ~ age + dose", rows).fit(disp=False)
+    ours, theirs = (
+        fit("old ~ age + dose", rows),
+        smf.logit("old ~ age + dose", rows).fit(disp=False),
+    )
     assert ours.doubts == ""
     assert_same(ours, theirs.params, theirs.bse)
 
@@ -181,7 +193,9 @@ def test_a_penalised_fit_has_weights_and_no_p_values():
 
 
 def test_a_run_that_stops_early_says_how_far_off_it_may_be():
-    assert "not yet the pooled estimates" in fit("ill ~ age", ROWS, strategy="fedog", rounds=1).doubts
+    assert (
+        "not yet the pooled estimates" in fit("ill ~ age", ROWS, strategy="fedog", rounds=1).doubts
+    )
 
 
 def test_masks_change_nothing():

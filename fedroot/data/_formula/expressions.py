@@ -81,8 +81,8 @@ def check_length(text: str, option: str) -> None:
 def parse_expression(text: str, option: str) -> Node:
     """The tree of an expression in R's or Python's notation. `option` names it in errors."""
     check_length(text, option)
-    reader = _Reader(text.strip(), option)
     try:
+        reader = _Reader(text.strip(), option)
         return reader.node(ast.parse(reader.source, mode="eval").body, 0)
     except InputError:
         raise

@@ -37,6 +37,16 @@ from fedroot.data._text import fold, quote
 _HIGHEST_DEGREE = 8
 # These would need the pooled rows in order, which no sum gives.
 _NEED_ORDER = ("median", "quantile", "rank", "min", "max", "range", "IQR", "lag", "cr", "cc", "cs")
+# Other names of options, in R and in Python's formula libraries.
+_SYNONYMS = dict.fromkeys(("reference", "contrasts"), "ref") | {"Boundary.knots": "Boundary_knots"}
+_SAMPLES = {
+    "ref": "'placebo'",
+    "breaks": "c(0, 50, Inf)",
+    "degree": "3",
+    "knots": "c(50, 65)",
+    "Boundary_knots": "c(20, 90)",
+    "digits": "1",
+}
 # The count of all sites' rows, their mean, and their sums of (x − mean)^k from k = 2.
 Moments = Sequence[float]
 
@@ -103,7 +113,7 @@ def _as_number(x: Value, /) -> Value:
     return Numbers(numeric_levels(x) if isinstance(x, Categories) else x.values)
 
 
-def _factor(x: Value, /, ref: Any = None, levels: Any = None, reference: Any = None) -> Value:
+def _factor(x: Value, /, ref: Any = None, levels: Any = None, base: Any = None) -> Value:
     """`reference_of` reads the reference level. Rows outside the `levels` count as missing."""
     own = categories(x)
     if levels is None:
@@ -235,6 +245,12 @@ def _literal(node: Node) -> Any:
         return None
     if node.calls("negative") and isinstance(number := _literal(children[0]), float):
         return -number
+    if (
+        (node.kind == "call"
+        and node.value in ("Sum", "Helmert", "Poly", "Diff"))
+        or node.label.startswith("contr.")
+    ):
+        raise Unfit("asks for a coding other than against a reference level, which is the only one")
     raise Unfit(f"needs a number, a quoted word or a list c(…) in place of {quote(node.label)}")
 
 
@@ -251,12 +267,16 @@ def bind(node: Node) -> tuple[Callable[..., Value], list[Node], dict[str, Any]]:
         advice = f"Did you mean {close[0]}" if close else f"There are {', '.join(FUNCTIONS)}"
         raise Unfit(f"calls {quote(name)}, which is not allowed here. {advice}{'?' * len(close)}")
     signature = inspect.signature(function)
-    given: dict[str, Any] = {key.replace(".", "_"): child for key, child in node.keywords}
+    given: dict[str, Any] = {_SYNONYMS.get(key, key): child for key, child in node.keywords}
     try:
         hidden = {"pooled": None} if "pooled" in signature.parameters else {}
         bound = signature.bind(*node.arguments, **given, **hidden).arguments
-    except TypeError as error:
-        raise Unfit(f"has the wrong arguments ({error})") from None
+    except TypeError:
+        raise Unfit(
+            f"has the wrong arguments. Write it as in {_example(name, signature)}"
+        ) from None
+    if len(given) < len(node.keywords):
+        raise Unfit("has one option twice")
     inputs, options = [], {}
     for key, value in bound.items():
         kind = signature.parameters[key].kind
@@ -265,6 +285,16 @@ def bind(node: Node) -> tuple[Callable[..., Value], list[Node], dict[str, Any]]:
         else:
             options[key] = None if key == "pooled" else _literal(value)
     return function, inputs, options
+
+
+def _example(name: str, signature: inspect.Signature) -> str:
+    """A call of the function that shows its arguments."""
+    shown = (
+        key if own.kind is own.POSITIONAL_ONLY else f"{key.replace('_', '.')} = {_SAMPLES[key]}"
+        for key, own in signature.parameters.items()
+        if own.kind is own.POSITIONAL_ONLY or key in _SAMPLES
+    )
+    return f"{name}({', '.join(shown)})"
 
 
 def calls_in(node: Node) -> list[Node]:
@@ -284,10 +314,9 @@ def highest_moment(node: Node) -> int:
 def reference_of(node: Node) -> str | None:
     """The level that `C(x, "a")` or `relevel(x, ref = "a")` names."""
     options = bind(node)[2] if node.kind == "call" else {}
-    named = [options[key] for key in ("ref", "reference") if options.get(key) is not None]
-    if named and (len(named) > 1 or isinstance(named[0], tuple)):
-        raise Unfit("needs one reference level")
-    return spell(named[0]) if named else None
+    if isinstance(reference := options.get("ref", options.get("base")), tuple):
+        raise Unfit("needs one reference level. For their order, write levels = c(…)")
+    return None if reference is None else spell(reference)
 
 
 def evaluate(

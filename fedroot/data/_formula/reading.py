@@ -83,6 +83,9 @@ def read_table(source: Any, spec: DataSpec, site: str | None = None) -> Table:
     if spec.site_column and site is None and not find_columns(sheet.names, spec.site_column):
         raise no_such_column(sheet.source.origin, sheet.names, spec.site_column, "--site-column")
     if formula.has_dot:
+        for name in names_to_drop(sheet.names, spec.drop) if site is None else ():
+            if not find_columns(sheet.names, name):
+                raise no_such_column(sheet.source.origin, sheet.names, name, "--drop")
         taken = replace(formula, terms=(), where=None).columns
         taken += [spec.site_column or "", *names_to_drop(sheet.names, spec.drop)]
         unused = {j for name in taken if name for j in find_columns(sheet.names, name)}

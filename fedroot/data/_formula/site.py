@@ -53,8 +53,11 @@ class FormulaSite:
         return cls(read_table(source, spec, name), spec, **rules)
 
     def __getitem__(self, key: str) -> Any:
-        """A part of its summary, so that it can answer the questions that find sites to disagree."""
+        """A part of its summary, from which it answers the checks for sites that disagree."""
         return self._summary[key]
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._summary
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
@@ -64,6 +67,9 @@ class FormulaSite:
         read = {name for name in columns_in(design.formula.used) if name != table.site}
         wanted = {name for name in read if name in named or name not in design.worded}
         rows = table.rows.take(usable(design, table)[0].rows)
+        if not len(rows):  # One empty row stands in, and adds to no figure.
+            empty = np.full((1, len(table.names)), np.nan)
+            rows = replace(rows, lines=table.rows.lines[:1], numbers=empty, words={}, percents={})
         rows = replace(rows, target=Target.of_numbers("~", np.zeros(len(rows))))
         rows = withhold(replace(rows, problem="least-squares"), set(table.names) - wanted)
         # The table's other columns are no business of this run.
