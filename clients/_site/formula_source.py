@@ -49,6 +49,7 @@ class FormulaSource:
         policy.check_rows(len(table.rows))
 
     def __getitem__(self, key: str) -> Any:
+        self._policy.check_rows(self._site["rows"])
         return self._site[key]
 
     def __contains__(self, key: str) -> bool:

@@ -189,9 +189,37 @@ def test_a_name_or_a_word_that_looks_like_code_is_text():
     assert ours.coefficients.index[-1] == f"I(`{name}` == '{word}')[T.True]"
 
 
-PIECES = (
-    ["a", "b", "1", "0", "2", ".", "+", "-", "*", ":", "/", "^", "(", ")", "(", ",", "~", "|", "'", "`", "C(", "I(", "log(", "c(", "poly(", "offset(", "strata(", "=", "%in%"]
-)
+PIECES = [
+    "a",
+    "b",
+    "1",
+    "0",
+    "2",
+    ".",
+    "+",
+    "-",
+    "*",
+    ":",
+    "/",
+    "^",
+    "(",
+    ")",
+    "(",
+    ",",
+    "~",
+    "|",
+    "'",
+    "`",
+    "C(",
+    "I(",
+    "log(",
+    "c(",
+    "poly(",
+    "offset(",
+    "strata(",
+    "=",
+    "%in%",
+]
 
 
 @settings(max_examples=100)

@@ -217,7 +217,7 @@ class _Agreement:
     def union(self, label: str, key: str, sites: Mapping[str, dict[str, Any]]) -> list[str]:
         """The levels of all sites, in their own order if they have one, and else sorted."""
         pairs = [(name, 1) for site in sites.values() for name in site["levels"][key]]
-        order = max((site["orders"][key] for site in sites.values()), key=len)
+        order = _one_order([site["orders"][key] for site in sites.values()])
         self.notes += merged_spellings(label, pairs)
         merged = merge_answers(label, [*pairs, *((name, 0) for name in order)], self.notes)
         names = sorted_levels(name for name, _ in usual_spellings(merged).values())
@@ -308,6 +308,16 @@ class _Agreement:
             )
         rotation = None if factor is None or spec.scale else np.linalg.inv(factor).T
         return kept, np.ones(len(kept)) if spec.scale == "none" else spreads[kept], rotation
+
+
+def _one_order(orders: list[list[str]]) -> list[str]:
+    """The longest order, with the names that only others have put in after their forerunners."""
+    merged: list[str] = []
+    for order in sorted(orders, key=len, reverse=True):
+        for before, name in zip([None, *order], order, strict=False):
+            if name not in merged:
+                merged.insert(0 if before is None else merged.index(before) + 1, name)
+    return merged
 
 
 def _independent(correlations: Array) -> tuple[list[int], Array]:

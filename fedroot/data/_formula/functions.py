@@ -246,10 +246,8 @@ def _literal(node: Node) -> Any:
     if node.calls("negative") and isinstance(number := _literal(children[0]), float):
         return -number
     if (
-        (node.kind == "call"
-        and node.value in ("Sum", "Helmert", "Poly", "Diff"))
-        or node.label.startswith("contr.")
-    ):
+        node.kind == "call" and node.value in ("Sum", "Helmert", "Poly", "Diff")
+    ) or node.label.startswith("contr."):
         raise Unfit("asks for a coding other than against a reference level, which is the only one")
     raise Unfit(f"needs a number, a quoted word or a list c(…) in place of {quote(node.label)}")
 

@@ -186,7 +186,8 @@ class FormulaSite:
             found = usual_spellings(own.words.take(frame.rows).counts()).values()
             levels[key] = [name for name, count in found if count >= self._fewest]
             # A file's value labels may be as telling as the levels that are held back.
-            orders[key] = [name for name in own.order if self._fewest == 1 or name in levels[key]]
+            free = self._fewest == 1 or own.order not in self.table.orders.values()
+            orders[key] = [name for name in own.order if free or name in levels[key]]
             if len(found) > (most := min(self._most, _MOST_CODES) if key == TARGET else self._most):
                 raise InputError(
                     f"{self.table.rows.source.origin}: {quote(node.label)} has more than {most:g} "
