@@ -111,7 +111,8 @@ class Policy:
         return key in map(fold, self.withheld_columns) or bool(allowed and key not in allowed)
 
     def check_rows(self, rows: int) -> None:
-        if rows < self.fewest_rows:
+        # By default a site also takes part if a formula's filter leaves it no row.
+        if self.fewest_rows > max(rows, 1):
             raise refusal("fewest_rows", f"It has fewer than {counted(self.fewest_rows, 'row')}")
 
     def check_model(self, rows: int, unknowns: int, small: Sequence[str], masked: bool) -> None:

@@ -58,6 +58,8 @@ class _GroupCells:
         return self._panel.each(question)
 
     def total(self, question: Any) -> Any:
+        if not hasattr(question, "design"):  # The checks for sites that disagree.
+            return self._panel.total(question)
         if question.step != "counts":
             design = json.loads(question.design)
             own = {k: {"design": json.dumps(design | {"cells": v})} for k, v in self._cells.items()}

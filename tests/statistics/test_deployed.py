@@ -36,7 +36,8 @@ def options(sites, formula, data=(), **more):
 )
 def test_the_table_is_the_simulations(sites, formula, data, more):
     wanted = options(sites, formula, data, **more)
-    assert sites.run(wanted)[0] == "finished"
+    status, message = sites.run(wanted)
+    assert status == "finished", message
     simulated = simulate(
         options(sites, formula, data, **more | {"secure": False}), sites.root / "s"
     )

@@ -83,6 +83,7 @@ def test_a_pooled_transform_predicts_with_the_training_rows_figures():
 
 def test_rows_are_picked_and_counted():
     rows = ROWS.assign(junk=np.inf, w=ROWS.w * (ROWS.index != 30))
+    rows.loc[[20, 21, 22, 30], "dose"] = 1.0
     rows.loc[[20, 21], "age"], rows.loc[22, "stage"] = np.nan, None
     where = "site != 'calm' & (dose >= 0.6 or sex == 'F')"
     ours = fit("level ~ age + stage", rows, where=where, weights="w")

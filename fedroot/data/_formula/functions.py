@@ -245,9 +245,7 @@ def _literal(node: Node) -> Any:
         return None
     if node.calls("negative") and isinstance(number := _literal(children[0]), float):
         return -number
-    if (
-        node.kind == "call" and node.value in ("Sum", "Helmert", "Poly", "Diff")
-    ) or node.label.startswith("contr."):
+    if node.label.partition("(")[0] in ("Sum", "Helmert", "Poly", "Diff") or "contr." in node.label:
         raise Unfit("asks for a coding other than against a reference level, which is the only one")
     raise Unfit(f"needs a number, a quoted word or a list c(…) in place of {quote(node.label)}")
 
