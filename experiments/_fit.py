@@ -157,7 +157,8 @@ def fit(
         fitted = Fit(folder or Path(scratch), result)
     if folder:
         write_report(folder)
-    _warn([result.message] * (result.status == "finished") + fitted._record["warnings"])
+    short = result.status == "finished" and not fitted._record["separated"]
+    _warn([result.message] * short + fitted._record["warnings"])
     return fitted
 
 

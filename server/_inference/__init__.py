@@ -1,4 +1,3 @@
 """What follows from a model's last point: its coefficients, their errors, and doubts about them."""
 
-from fedroot.server._inference.finish import conclude, examine
-from fedroot.server._inference.fit import COLUMNS, Fit
+from fedroot.server._inference.finish import conclude

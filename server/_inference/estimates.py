@@ -43,7 +43,9 @@ class Terms:
         return np.abs(self.A @ direction) * self.spreads
 
     def involved(self, direction: Array) -> Any:
-        return (shares := self.shares(direction)) > _INVOLVED * shares.max()
+        # The intercept's share grows with the columns' means, so it is no yardstick.
+        shares = self.shares(direction)
+        return shares > _INVOLVED * (shares[self.slopes].max(initial=0) or shares.max())
 
 
 def estimate(
@@ -129,7 +131,16 @@ def estimate(
         )
     table = _table(terms.names, estimates, np.sqrt(covariance.diagonal().clip(0)), freedom)
     return Fit(
-        *about, table, model.ratio, errors, freedom, statistics, remarks, warnings, covariance
+        *about,
+        table,
+        model.ratio,
+        errors,
+        freedom,
+        statistics,
+        remarks,
+        warnings,
+        covariance,
+        bool(separation),
     )
 
 

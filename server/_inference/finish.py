@@ -10,28 +10,14 @@ from fedroot import _models
 from fedroot._errors import ClientsGoneError
 from fedroot._files import write_whole
 from fedroot._saved_model import encode_csv, write_weights
-from fedroot._types import Array
 from fedroot.data import FormulaPreparation, Preparation
 from fedroot.server._inference.estimates import estimate
-from fedroot.server._inference.fit import Fit
-from fedroot.server._inference.separation import Separation, describe, find_separation
+from fedroot.server._inference.separation import describe, find_separation
 from fedroot.server._run import Result
 from fedroot.strategies import Federation
 
+_NO_ANSWER = "No finite answer exists. See the table's warning on separation."
 _ENDED = ("converged", "finished")
-
-
-def examine(
-    federation: Federation,
-    x: Array,
-    model: _models.Model,
-    preparation: FormulaPreparation,
-    errors: str | None,
-) -> Fit:
-    """Inference for a formula's model at x."""
-    assert isinstance(model, _models.Regression)
-    separation = _separation(federation, x, model, preparation)
-    return estimate(federation, x, model, preparation, errors or "model", separation)
 
 
 def conclude(
@@ -55,27 +41,21 @@ def conclude(
     if result.status not in _ENDED:
         return fields
     try:
+        separation = None
+        if model.problem.separable and not (model.l1 or model.l2):
+            separation = find_separation(federation, x, sum(preparation.rows.values()))
         if isinstance(preparation, FormulaPreparation):
-            fit = examine(federation, x, model, preparation, errors)
+            assert isinstance(model, _models.Regression)
+            fit = estimate(federation, x, model, preparation, errors or "model", separation)
             write_whole(folder / "coefficients.csv", encode_csv(fit.to_csv()))
             if fit.covariance is not None:
                 np.save(array := io.BytesIO(), fit.covariance)
                 write_whole(folder / "covariance.npy", array.getvalue())
-            doubts = [line for line in fit.warnings if line.startswith("Separation")]
-            fields["fit"] = fit.to_json() | {
-                "warnings": [w for w in fit.warnings if w not in doubts]
-            }
-        elif separation := _separation(federation, x, model, preparation):
+            doubts = [_NO_ANSWER] * fit.separated
+            fields["fit"] = fit.to_json()
+        elif separation:
             steps = np.atleast_2d(model.solution(separation.direction))[:, :-1]
             doubts = [describe(preparation.features, np.abs(steps).max(axis=0))]
     except ClientsGoneError as error:
         return fields | {"status": "incomplete", "message": f"After the last round: {error}"}
     return fields | ({"status": "finished", "message": doubts[0]} if doubts else {})
-
-
-def _separation(
-    federation: Federation, x: Array, model: _models.Model, preparation: Any
-) -> Separation | None:
-    if model.l1 or model.l2 or not model.problem.separable:
-        return None
-    return find_separation(federation, x, sum(preparation.rows.values()))

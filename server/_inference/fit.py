@@ -25,6 +25,7 @@ class Fit:
     remarks: list[str]  # How the figures were made.
     warnings: list[str]
     covariance: Array | None = field(default=None, repr=False)
+    separated: bool = False  # Whether some term has no finite estimate.
 
     def cells(self, blank: Any) -> list[list[Any]]:
         return [

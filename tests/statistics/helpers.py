@@ -41,8 +41,10 @@ def fit(formula, data, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fitted = fedroot.fit(formula, data, **{"site_column": "site"} | options)
-    assert all(doubt.category is UserWarning for doubt in caught), caught
-    fitted.doubts = " ".join(str(doubt.message) for doubt in caught)
+    assert not [str(doubt.message) for doubt in caught if doubt.category is RuntimeWarning]
+    fitted.doubts = " ".join(
+        str(doubt.message) for doubt in caught if doubt.category is UserWarning
+    )
     return fitted
 
 

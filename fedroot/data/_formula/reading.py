@@ -19,12 +19,13 @@ from fedroot.data._tables import (
     TEXT,
     declare,
     find_columns,
+    first_padded,
     names_to_drop,
     no_such_column,
     repeated,
     select,
 )
-from fedroot.data._text import fold, quote, tidy
+from fedroot.data._text import as_option, fold, quote, tidy
 
 # Where a site's own file has no such column, this name stands for the site.
 SITE = "site"
@@ -92,6 +93,9 @@ def read_table(source: Any, spec: DataSpec, site: str | None = None) -> Table:
         others = [name for j, name in enumerate(sheet.names) if name and j not in unused]
         formula = formula_of(spec, others)
     table = select_columns(sheet, formula.columns, spec, site)
+    for name in (node.value for node in formula.variables if node.kind == "column"):
+        if not table.has_words(name) and name != table.site:
+            _warn_of_codes(sheet, name)
     if site is None:  # One site's file may lack a column that only other sites have.
         read = {j for name in formula.columns for j in find_columns(sheet.names, name)}
         read |= {*find_columns(sheet.names, spec.site_column or "")}
@@ -159,6 +163,14 @@ def select_columns(
     }
     headers = {name: sheet.names[j] for name, j in zip(names, places, strict=True)}
     return Table(replace(rows, names=list(names)), site_as, orders=orders, headers=headers)
+
+
+def _warn_of_codes(sheet: Sheet, name: str) -> None:
+    if first_padded(sheet.columns[_place(sheet, name)]) is not None:
+        sheet.source.warnings.append(
+            f"{sheet.source.origin}: column {quote(name)} has numbers with a leading zero, and is "
+            f"used as a quantity. If they are codes, pass {as_option('--kind', name, 'category')}."
+        )
 
 
 def _place(sheet: Sheet, name: str) -> int:
