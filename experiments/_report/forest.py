@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from fedroot.experiments._report.model import has_ratio
+from fedroot.experiments._report.model import has_ratio, number_text
 
 _MOST_TERMS, _LONGEST_NAME = 60, 36
 _WIDTH, _ROW, _ABOVE, _BELOW, _LETTER = 7.2, 0.26, 0.12, 0.55, 0.072  # Inches.
@@ -25,8 +25,8 @@ def draw_forest(fit: dict[str, Any]) -> Figure | None:
     middle, low, high = np.exp(values.clip(-200, 200)) if fit["ratio"] else values
     names = [_shortened(row["term"]) for row in rows]
     texts = [
-        f"{m:#.3g} ({a:#.3g} to {b:#.3g})" if fit["errors"] else f"{m:#.3g}"
-        for m, a, b in zip(middle, low, high, strict=True)
+        ("{} ({} to {})" if fit["errors"] else "{}").format(*(number_text(v, 3) for v in row))
+        for row in zip(middle, low, high, strict=True)
     ]
     height = _ROW * (len(rows) + 0.4) + _ABOVE + _BELOW
     left, right = (0.2 + _LETTER * max(map(len, labels)) for labels in (names, texts))

@@ -76,7 +76,7 @@ def has_ratio(fit: dict[str, Any], row: dict[str, Any]) -> bool:
     return bool(fit["ratio"]) and row["term"].rpartition(": ")[2] != "Intercept"
 
 
-def _number(value: float | None, digits: int = 5) -> str:
+def number_text(value: float | None, digits: int = 5) -> str:
     return "" if value is None else f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
@@ -102,16 +102,16 @@ def fit_table(fit: dict[str, Any]) -> ModelTable:
     headings += [ratio] * bool(ratio) + ["2.5%", "97.5%"] * bool(errors)
     rows = []
     for row in fit["table"]:
-        cells = [row["term"], _number(row["estimate"])]
+        cells = [row["term"], number_text(row["estimate"])]
         ends = [row["ci_low"], row["ci_high"]] if errors else []
         if errors:
             z = "" if row["statistic"] is None else f"{row['statistic']:.2f}"
-            cells += [_number(row["std_error"]), z, _p_value(row["p_value"])]
+            cells += [number_text(row["std_error"]), z, _p_value(row["p_value"])]
         if ratio:
             shown = has_ratio(fit, row) and (row["std_error"] is not None or not errors)
             ends = [row["estimate"], *ends]
             ends = [math.exp(min(v, 700)) if shown and v is not None else None for v in ends]
-        rows.append(cells + [_number(value, 4) for value in ends])
+        rows.append(cells + [number_text(value, 4) for value in ends])
     figures = [counted(statistics["rows"], "row"), counted(statistics["sites"], "site")]
     figures += [counted(statistics["events"], "event")] if "events" in statistics else []
     figures += [
@@ -135,7 +135,10 @@ def weights(study: Study) -> ModelTable | None:
         cells = [
             [
                 f"{row['class']}: {row['feature']}" if "class" in row else row["feature"],
-                *(_number(float(v)) if v else "" for v in (row["weight"], row["original_weight"])),
+                *(
+                    number_text(float(v)) if v else ""
+                    for v in (row["weight"], row["original_weight"])
+                ),
             ]
             for row in ranked
         ]

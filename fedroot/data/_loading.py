@@ -88,7 +88,7 @@ def load(spec: DataSpec, memory: float = math.inf) -> FederatedData:
 def load_formula(files: dict[str, Any], spec: DataSpec, notes: list[str]) -> FederatedData:
     """The data of a formula. `files` has each site's file, or under "" one table for all sites."""
     warnings: list[str] = []
-    preparation, shards, held, sites = prepare_formula(files, spec, notes, warnings)
+    preparation, shards, held, sites, digest = prepare_formula(files, spec, notes, warnings)
     if sites:
         _own_clients(sites, spec, notes)
     if spec.test_fraction and not held:
@@ -101,9 +101,7 @@ def load_formula(files: dict[str, Any], spec: DataSpec, notes: list[str]) -> Fed
     notes = [_headline(spec, preparation), *notes, *preparation.notes]
     warnings = list(dict.fromkeys([*warnings, *preparation.warnings]))
     sizes = [Size.of(shard, preparation) for shard in shards]
-    return FederatedData(
-        shards, held, preparation, notes, warnings, fingerprint(shards), sizes, None
-    )
+    return FederatedData(shards, held, preparation, notes, warnings, digest, sizes, None)
 
 
 def preparation_from_json(data: Mapping[str, Any]) -> AnyPreparation:

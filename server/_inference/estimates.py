@@ -69,7 +69,7 @@ def estimate(
     statistics["deviance"] = float(pooled.get("deviance", -2 * total.log_likelihood))
     if design.formula.time:
         statistics["events"] = preparation.counts["deaths"]
-    estimates, warnings = terms.A @ parameters + terms.b, []
+    estimates, warnings = terms.A @ parameters + terms.b, list[str]()
     remarks = _remarks(preparation)
     about = design.text, preparation.problem
     if penalised:

@@ -40,7 +40,7 @@ class Cox(Regression):
     def metrics(self, solution: Array, X: Matrix, y: Any) -> dict[str, float]:
         """Minus twice the log partial likelihood per row, with risk sets of these rows alone."""
         fit = self.efron(X, y).log_likelihood(self.scores(solution, X))
-        return {"deviance": -2 * fit / max(len(y), 1)}
+        return {"deviance": 0.0 - 2 * fit / max(len(y), 1)}
 
     def efron(self, X: Matrix, y: Any) -> Efron:
         return Efron(self.design(X), y == 1, self.weights(X), X[:, -1], X[:, -2])

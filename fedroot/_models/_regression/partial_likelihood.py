@@ -1,6 +1,7 @@
 """Cox's partial likelihood of one site's rows, with its derivatives."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from fedroot._types import Array, Indexes
 
 
 def risk_spans(
-    event_times: Sequence[Sequence[float]], strata: Array, times: Array
+    event_times: Sequence[Sequence[float]], strata: Any, times: Array
 ) -> tuple[Indexes, Indexes]:
     """For each row, the first of the event times at which it is at risk, and the end of those.
 
@@ -32,7 +33,7 @@ class RiskSets:
         # Each stratum is added up apart, since its risks may be far below another's.
         self._cuts = np.flatnonzero(np.diff(owners)) + 1
 
-    def at_events(self, values: Array, rows: Array) -> Array:
+    def at_events(self, values: Array, rows: Any) -> Array:
         """For each time, the sum over those of the `rows` that leave at it or before the next."""
         sums = np.zeros((self.size, *values.shape[1:]))
         np.add.at(sums, self.last[rows], values[rows])
@@ -56,7 +57,7 @@ class Efron:
     Of d rows with an event at one time, the l-th sees a risk set that has lost l/d of all d.
     """
 
-    def __init__(self, X: Array, died: Array, weights: Array, strata: Array, times: Array) -> None:
+    def __init__(self, X: Array, died: Any, weights: Array, strata: Array, times: Array) -> None:
         self.X, self.died, self.weights = X, died, weights
         self._strata = np.unique(strata, return_inverse=True)[1]
         event_times = np.unique(np.column_stack([strata, times])[died], axis=0)

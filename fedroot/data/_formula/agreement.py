@@ -50,7 +50,7 @@ class _Agreement:
     def settle(self, **fields: Any) -> None:
         self.design = replace(self.design, **fields)
 
-    def words(self, step: str) -> Mapping[str, dict[str, Any]]:
+    def words(self, step: str) -> dict[str, dict[str, Any]]:
         answers = self.panel.each(FormulaWords(step=step, design=json.dumps(asdict(self.design))))
         return dict(sorted(answers.items()))
 

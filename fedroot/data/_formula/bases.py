@@ -40,7 +40,7 @@ def b_splines(x: Array, knots: Sequence[float], bounds: Sequence[float], degree:
 
 def natural_splines(x: Array, knots: Sequence[float], bounds: Sequence[float]) -> Array:
     """Cubic splines that go on as straight lines beyond the boundary knots."""
-    splines, inside = _splines(knots, bounds, 3), np.clip(x, *bounds)
+    splines, inside = _splines(knots, bounds, 3), np.clip(x, bounds[0], bounds[1])
     basis = splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)
     rotation, _ = np.linalg.qr(splines(bounds, nu=2)[:, 1:].T, mode="complete")
     return basis[:, 1:] @ rotation[:, 2:]

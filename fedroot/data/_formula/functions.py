@@ -273,7 +273,7 @@ def bind(node: Node) -> tuple[Callable[..., Value], list[Node], dict[str, Any]]:
         ) from None
     if len(given) < len(node.keywords):
         raise Unfit("has one option twice")
-    inputs, options = [], {}
+    inputs, options = list[Node](), {}
     for key, value in bound.items():
         kind = signature.parameters[key].kind
         if kind in (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.VAR_POSITIONAL):

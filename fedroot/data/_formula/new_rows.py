@@ -39,7 +39,7 @@ def read_for(
     sheet = open_sheet(source, spec, formula.columns)
     labelled = pick or all(find_columns(sheet.names, name) for name in columns_in(formula.used))
     names = columns_in(formula.used if labelled else formula.predictors)
-    words = {name: [] for name in design.worded}
+    words: dict[str, list[str]] = {name: [] for name in design.worded}
     for key, node in design.categorical():
         for name in set(columns_in([node])) & words.keys():
             words[name] += [level for level in levels.get(key, ()) if not level.isdecimal()]
@@ -67,7 +67,9 @@ def read_for(
         frame.keep(frame.weights() > 0)
         whole = preparation.shard("", frame)
         sites = table.rows.sites
-        parts = sites.take(frame.rows).groups() if sites else {site or "": np.arange(len(frame))}
+        parts: Any = (
+            sites.take(frame.rows).groups() if sites else {site or "": np.arange(len(frame))}
+        )
         scored = whole.cut(parts)
     return NewRows(table.rows, predicted, X, scored)
 

@@ -108,7 +108,7 @@ class FormulaPreparation:
         X = self.design.matrix(frame)[:, self.kept]
         X = X / self.spreads if self.rotation is None else X @ self._basis
         ones = np.ones(len(frame))
-        columns = [X, frame.offset() + self.level, frame.weights() if labelled else ones]
+        columns: list[Any] = [X, frame.offset() + self.level, frame.weights() if labelled else ones]
         if self.design.formula.time:
             columns += [frame.times(), frame.strata()] if labelled else [ones, ones]
         return np.column_stack(columns)

@@ -1,7 +1,7 @@
 """A formula's data for a simulation. Its clients agree just as deployed sites do."""
 
+import hashlib
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,8 @@ from fedroot.data._text import counted, listing, merged_spellings, quote
 
 def prepare_formula(
     files: dict[str, Any], spec: DataSpec, notes: list[str], warnings: list[str]
-) -> tuple[FormulaPreparation, list[Shard], list[Shard], list[str]]:
-    """The preparation, the training and held-out shards, and the sites that the data came with.
+) -> tuple[FormulaPreparation, list[Shard], list[Shard], list[str], str]:
+    """The preparation, the training and held-out shards, the data's own sites, and a digest.
 
     `files` has each site's file by its name, or under "" one file or DataFrame for all.
     """
@@ -40,7 +40,18 @@ def prepare_formula(
     sizes = {shard.name: len(shard.y) for shard in shards if len(shard.y)}
     own = list(sites) if spec.site_column or "" not in files else []
     filled = ([shard for shard in part if len(shard.y)] for part in (shards, held))
-    return replace(preparation, rows=sizes), next(filled), next(filled), own
+    return replace(preparation, rows=sizes), next(filled), next(filled), own, _digest(tables)
+
+
+def _digest(tables: dict[str, Table]) -> str:
+    """Of the cells that were read. The prepared rows' last bits differ between machines."""
+    digest = hashlib.sha256()
+    for name, table in tables.items():
+        words = sorted(table.rows.words.items())
+        digest.update(repr((name, table.names, [(j, w.spellings) for j, w in words])).encode())
+        for array in (table.rows.numbers, *(w.codes for _, w in words)):
+            digest.update(np.nan_to_num(array, nan=np.inf).astype("<f8").tobytes(order="C"))
+    return digest.hexdigest()
 
 
 def split_table(
@@ -52,7 +63,7 @@ def split_table(
 
 
 def read_test(
-    source: str | Path, preparation: FormulaPreparation, notes: list[str], warnings: list[str]
+    source: str, preparation: FormulaPreparation, notes: list[str], warnings: list[str]
 ) -> list[Shard]:
     """The rows of --test, in a shard for each site that it names."""
     shards = []

@@ -201,7 +201,7 @@ class FormulaSite:
         for key, node in design.categorical():
             if key in design.levels:
                 counts = np.bincount(frame.codes(node, key), minlength=len(design.levels[key]))
-                answer[key] = counts > 0 if key == stratum_key(node) else counts
+                answer[key] = np.sign(counts) if key == stratum_key(node) else counts
         return answer
 
     def _event_times(self, design: Design) -> dict[str, Any]:
@@ -268,7 +268,7 @@ class FormulaSite:
         frame = self._frame(design)
         if not len(frame):
             return np.zeros(len(design.cell_names))
-        counts = [np.zeros(0)]
+        counts: list[Any] = [np.zeros(0)]
         for factors in design.factors():
             sizes = [len(design.levels[key]) for key, _ in factors]
             places = np.ravel_multi_index([frame.codes(node, key) for key, node in factors], sizes)
