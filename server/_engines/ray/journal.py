@@ -18,6 +18,7 @@ _MOST_BYTES = 128e6  # Of work since the backup.
 _ENTRY_BYTES = 400
 # A backup is due after this many seconds, unless backups would take over 1/20 of the time.
 _LEAST_SECONDS, _WORK_PER_BACKUP = 60.0, 20
+_SECONDS_PER_STATE = 1e-4  # To back up a small one.
 
 
 class Entry(NamedTuple):
@@ -48,10 +49,14 @@ class Journal:
 
     @property
     def backup_due(self) -> bool:
-        return self._bytes > _MOST_BYTES or time.monotonic() > self._due
+        if self._bytes > _MOST_BYTES:
+            return True
+        if (seconds := time.monotonic() - self._started) < _LEAST_SECONDS:
+            return False
+        expected = max(self._last_seconds, _SECONDS_PER_STATE * np.count_nonzero(self.changed))
+        return bool(seconds > _WORK_PER_BACKUP * expected)
 
     def restart(self, seconds: float) -> None:
         """Forget the work so far, now that a backup which took so long has every state."""
         self._entries: list[Entry] = []
-        self._bytes, self._due = 0, time.monotonic()
-        self._due += max(_LEAST_SECONDS, _WORK_PER_BACKUP * seconds)
+        self._bytes, self._started, self._last_seconds = 0, time.monotonic(), seconds
