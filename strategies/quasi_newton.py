@@ -173,7 +173,8 @@ class FedQuasiNewton(Strategy):
             )
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
-        outputs, reach = federation.traits.outputs or 1, None
+        # If x0 has the wrong length, the operators will say so.
+        outputs, reach = math.gcd(federation.traits.outputs or 1, x0.size), None
         if federation.has_resolvent:
             reach = Reach.of(federation.resolvent, x0.size, outputs)
             x0 = federation.resolvent(x0, 1e-30)  # Every trial point then meets T's constraints.

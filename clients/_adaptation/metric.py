@@ -2,6 +2,8 @@
 
 import hashlib
 
+import numpy as np
+
 from fedroot._errors import OperatorError
 from fedroot._linearised import Metric
 from fedroot._schema import stored
@@ -22,6 +24,8 @@ class MetricClient(Client):
     @staticmethod
     def measure(G: CheckedOperator, request: MeasureColumns) -> Moments:
         columns = _columns(G)
+        if request.dimension != G.operator.dimension:
+            G(np.zeros(request.dimension))  # It raises, and says what length it takes.
         weight, first, second, absolute = columns.moments(request.about)
         return Moments(
             weight=weight, first=first, second=second, absolute=absolute, ridge=columns.ridge

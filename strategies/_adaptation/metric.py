@@ -84,16 +84,15 @@ def centred(begin: Begin, x0: Array, federation: Federation) -> Rule:
 def shared_metric(federation: Federation, scaling: Scaling = USUAL) -> Metric:
     """The metric from the pooled moments of the columns, fitted to T."""
     traits, dimension = federation.traits, federation.dimension
-    reach = None
+    about, reach = np.zeros(dimension // traits.outputs), None
+    total = federation.total(MeasureColumns(about=about, dimension=dimension))
     if federation.has_resolvent:
         reach = Reach.of(federation.resolvent, dimension, traits.outputs)
     centres = traits.bias and (reach is None or reach.free_bias)
-    about = np.zeros(dimension // traits.outputs)
-    total = federation.total(MeasureColumns(about=about))
     offsets = _offsets(total, centres)
     if (lost := total.second - total.weight * offsets**2 < _LOST * total.second).any():
         about = lost * offsets
-        total = federation.total(MeasureColumns(about=about))
+        total = federation.total(MeasureColumns(about=about, dimension=dimension))
         offsets = _offsets(total, centres)
     means = about + offsets
     stiffness = _stiffness(total, offsets, means, scaling.rarity)

@@ -4,11 +4,20 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from fedroot import InputError, solve
+from fedroot import InputError, OperatorError, solve
 from fedroot._linearised import Metric
 from fedroot.problems import SVM, LeastSquares, Logistic, Softmax, columns_of, federate
 from fedroot.resolvents import L1, Ball, Box, GroupLasso
-from fedroot.strategies import AcFedDR, FedAvg, FedDR, FedNewton, FedOG, FedProx, Scaffold
+from fedroot.strategies import (
+    AcFedDR,
+    FedAvg,
+    FedDR,
+    FedNewton,
+    FedOG,
+    FedProx,
+    FedQuasiNewton,
+    Scaffold,
+)
 from fedroot.testing import check_strategy
 from tests.games import game
 
@@ -130,6 +139,13 @@ def test_a_metric_that_would_be_ignored_is_refused():
         solve(game(), np.ones(6), FedAvg(metric=True), engine="local")
     with pytest.raises(InputError, match="True, False or 'auto', not 'yes'"):
         FedOG(metric="yes")
+
+
+@pytest.mark.parametrize("kind", [AcFedDR, FedNewton, FedQuasiNewton])
+def test_a_start_of_the_wrong_length_is_named(kind):
+    operators = [Softmax(np.eye(3), [0, 1, 2], classes=3)]
+    with pytest.raises(OperatorError, match="takes vectors of length 12"):
+        solve(operators, np.zeros(13), kind(resolvent=L1(0.1)), engine="local")
 
 
 def test_the_metric_survives_checkpoints_masks_and_lost_states():

@@ -17,6 +17,7 @@ class Moments(Reply):
 
 class MeasureColumns(Query[Moments]):
     about: Array  # What to subtract from each row first.
+    dimension: int  # Of x, which the client checks.
 
     def shapes(self, dimension: int) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(("first", "second", "absolute"), self.about.shape)
