@@ -5,8 +5,8 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -124,6 +124,11 @@ def seeded(device: torch.device, seed: int) -> Iterator[None]:
         yield
 
 
+@cache
+def _one(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.ones((), dtype=dtype, device=device)
+
+
 def _reading(array: Array) -> Tensor:
     """A tensor on the array's own memory, which must only be read."""
     array = np.ascontiguousarray(array)
@@ -198,7 +203,7 @@ class WorkingCopy:
                 # This is what `grad` ends in. Its checks take a sixth of a small network's step.
                 gradients = torch.autograd.Variable._execution_engine.run_backward(
                     (value,),
-                    (torch.ones_like(value),),
+                    (_one(value.dtype, value.device),),
                     False,
                     False,
                     self.parameters,
@@ -211,6 +216,9 @@ class WorkingCopy:
 
     def add(self, views: list[Tensor], gradients: Sequence[Tensor | None], factor: float) -> None:
         """Add factor·G to a split vector: the gradients, negated for the maximising player."""
+        if -1.0 not in self.signs and not [part for part in gradients if part is None]:
+            torch._foreach_add_(views, cast("list[Tensor]", gradients), alpha=factor)
+            return
         for view, gradient, sign in zip(views, gradients, self.signs, strict=True):
             if gradient is not None:
                 view.add_(gradient, alpha=sign * factor)

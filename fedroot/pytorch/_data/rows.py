@@ -48,7 +48,8 @@ class Placement:
     def __call__(self, value: Any) -> Any:
         if isinstance(value, (Tensor, PackedSequence)):
             floating = (value if isinstance(value, Tensor) else value.data).is_floating_point()
-            return value.to(self.device, self.dtype) if floating else value.to(self.device)
+            place: tuple[Any, ...] = (self.device, self.dtype) if floating else (self.device,)
+            return value.to(*place)
         return value.to(self.device) if hasattr(value, "to") else value
 
 
