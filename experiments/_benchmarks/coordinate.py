@@ -15,7 +15,7 @@ _BLOCKS = 50
 
 
 def coordinate(settings: Settings) -> Iterator[Finding]:
-    size, passes = (400, 5) if settings.quick else (2000, 50)
+    size, passes = 2000, 10 if settings.quick else 50
     for name in ("RCOG", "ARCOG"):
         cost = measure(evaluations_per_pass, name=name, size=size, passes=passes)
         work = f"{name}, a pass over {_BLOCKS} blocks of a dense matrix of order {size:,}"
