@@ -36,7 +36,7 @@ class FormulaSource:
         self._policy, self._masked, self._warn, self.subject = policy, masked, warn, self
         rules = {"fewest": policy.fewest_per_category, "most": policy.most_categories}
         in_file = own_header(file, formula_of(spec).columns, spec.site_column)
-        self._site = FormulaSite.read(file, spec, name, masked=masked, **rules)
+        self._site = FormulaSite.read(file, spec, name, policy.withholds, masked=masked, **rules)
         table = self._site.table
         for line in table.rows.source.warnings:
             warn(line)
@@ -44,8 +44,7 @@ class FormulaSource:
         read = [header for header in table.headers.values() if header in in_file]
         if withheld := list(filter(policy.withholds, read)):
             rule = "withheld_columns" if policy.withheld_columns else "allowed_columns"
-            remedy = "Leave that out, with --drop if the formula has a dot for all columns."
-            raise refusal(rule, f"The formula reads {listing(withheld)}", remedy)
+            raise refusal(rule, f"The formula reads {listing(withheld)}", "Leave that out.")
         policy.check_rows(len(table.rows))
 
     def __getitem__(self, key: str) -> Any:

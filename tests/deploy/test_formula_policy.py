@@ -65,7 +65,7 @@ def test_the_reference_lists_a_formulas_replies(net):
     [
         ("ill ~ a + patient", {}),
         ("ill ~ a + column1", {}),
-        ("ill ~ .", {}),
+        ("ill ~ . + a:patient", {}),
         ("ill ~ a", {"where": "patient != 'Li Marsh'"}),
         ("ill ~ a + patient", {"site_column": "patient"}),
     ],
@@ -75,6 +75,20 @@ def test_a_formula_cannot_read_a_withheld_column(net, formula, data):
     net.rule(withheld_columns=["patient"])
     assert fit(net, formula, **data)[1].count("The formula reads 'patient'") == 3
     assert "Okafor" not in repr(net.sent)
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_a_dot_leaves_out_what_any_site_withholds(net, secure):
+    add_names(net.enrol())
+    net.rule(withheld_columns=["patient"])
+    net.rule("b", withheld_columns=["patient", "Ward"])
+    assert fit(net, "a ~ .", secure)[0] == "converged"
+    assert "leaves out 'ward', which site 'b' withholds" in net.remarks
+    assert "Okafor" not in repr(net.sent) and "own1" not in repr(net.sent)
+    pooled = smf.ols("a ~ b + c + ill", pd.concat(map(pd.read_csv, net.files.values()))).fit()
+    table = pd.read_csv(net.out / "coefficients.csv", index_col="term")
+    assert set(table.index) == set(pooled.params.index)
+    np.testing.assert_allclose(table.estimate[pooled.params.index], pooled.params, atol=1e-8)
 
 
 @pytest.mark.parametrize("secure", [False, True])

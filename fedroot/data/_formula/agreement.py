@@ -116,6 +116,7 @@ class _Agreement:
     def kinds(self) -> None:
         """A column is categorical if it holds a word at any site."""
         sites = self.words("kinds")
+        self.withhold(sites)
         (origin, first), *_ = sites.items()
         for name, site in sites.items():
             if odd := set(site["others"]) ^ set(first["others"]):
@@ -139,6 +140,21 @@ class _Agreement:
         strata = [n.value for n in self.design.formula.strata if n.kind == "column"]
         by_site = all(site["site"] in strata for site in sites.values())
         self.settle(worded=sorted(worded), own_baselines=by_site or len(sites) == 1)
+
+    def withhold(self, sites: Mapping[str, dict[str, Any]]) -> None:
+        """Take the columns that some site withholds out of what every site said of its own."""
+        holders = {column: name for name, site in sites.items() for column in site["withheld"]}
+        hidden = set(map(fold, holders))
+        for column, name in holders.items():
+            self.warnings.append(
+                f"The formula's . leaves out {quote(column)}, which site {quote(name)} withholds. "
+                "So the answer differs from the pooled one."
+            )
+        for site in sites.values() if hidden else ():
+            site["others"] = [c for c in site["others"] if fold(c) not in hidden]
+            site["words"] = {c: at for c, at in site["words"].items() if fold(c) not in hidden}
+            if not site["others"]:
+                raise InputError("Some site withholds each column that the formula's . stands for.")
 
     def problem(self, totals: Mapping[str, Array]) -> None:
         formula, problem = self.design.formula, self.spec.problem

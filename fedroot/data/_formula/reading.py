@@ -1,7 +1,7 @@
 """Reading the columns that a formula names, and no others, from a file or a DataFrame."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -38,6 +38,7 @@ class Table:
     rows: Rows
     site: str | None = None  # The column that names the site, if the formula reads it.
     others: list[str] = field(default_factory=list)  # What a `.` in the formula stands for.
+    withheld: list[str] = field(default_factory=list)  # What it would also stand for.
     orders: dict[str, tuple[str, ...]] = field(default_factory=dict)  # Of labelled categories.
     headers: dict[str, str] = field(default_factory=dict)  # Each column's name in the file.
 
@@ -77,8 +78,17 @@ def open_sheet(
     return sheet
 
 
-def read_table(source: Any, spec: DataSpec, site: str | None = None) -> Table:
-    """The training columns. `site` is the site's name, if all the rows are one site's."""
+def read_table(
+    source: Any,
+    spec: DataSpec,
+    site: str | None = None,
+    withholds: Callable[[str], bool] = lambda name: False,
+) -> Table:
+    """The training columns. `site` is the site's name, if all the rows are one site's.
+
+    A `.` leaves out the columns that the site `withholds`, unless there are no others.
+    """
+    withheld: list[str] = []
     formula = formula_of(spec)
     sheet, others = open_sheet(source, spec, formula.columns), []
     if spec.site_column and site is None and not find_columns(sheet.names, spec.site_column):
@@ -91,6 +101,8 @@ def read_table(source: Any, spec: DataSpec, site: str | None = None) -> Table:
         taken += [spec.site_column or "", *names_to_drop(sheet.names, spec.drop)]
         unused = {j for name in taken if name for j in find_columns(sheet.names, name)}
         others = [name for j, name in enumerate(sheet.names) if name and j not in unused]
+        if kept := [name for name in others if not withholds(name)]:
+            others, withheld = kept, list(filter(withholds, others))
         formula = formula_of(spec, others)
     table = select_columns(sheet, formula.columns, spec, site)
     for name in (node.value for node in formula.variables if node.kind == "column"):
@@ -104,7 +116,7 @@ def read_table(source: Any, spec: DataSpec, site: str | None = None) -> Table:
                 raise InputError(
                     f"--{option} names {quote(name)}, which the formula does not read."
                 )
-    return replace(table, others=others)
+    return replace(table, others=others, withheld=withheld)
 
 
 def formula_of(spec: DataSpec, others: Sequence[str] = ()) -> Formula:

@@ -6,6 +6,7 @@ gives arrays whose shapes follow from the question, of which the server needs on
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import PurePath
@@ -48,9 +49,16 @@ class FormulaSite:
         self._fewest, self._most = fewest, min(most, _MOST_LEVELS)
 
     @classmethod
-    def read(cls, source: Any, spec: DataSpec, name: str, **rules: Any) -> "FormulaSite":
+    def read(
+        cls,
+        source: Any,
+        spec: DataSpec,
+        name: str,
+        withholds: Callable[[str], bool] = lambda column: False,
+        **rules: Any,
+    ) -> "FormulaSite":
         """The site of that name, from its own file."""
-        return cls(read_table(source, spec, name), spec, **rules)
+        return cls(read_table(source, spec, name, withholds), spec, **rules)
 
     def __getitem__(self, key: str) -> Any:
         """A part of its summary, from which it answers the checks for sites that disagree."""
@@ -145,6 +153,7 @@ class FormulaSite:
             "words": first_words,
             "measured": measured,
             "others": table.others,
+            "withheld": table.withheld,
             "site": table.site,
         }
 
