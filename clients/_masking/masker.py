@@ -8,6 +8,7 @@ forgets the record has lost the key too. That is why one mask never covers two d
 """
 
 import hashlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -69,8 +70,7 @@ class Masker:
                 continue
             self.verify(member, self._statement(member, public), signature)
             shared = self.key.exchange(X25519PublicKey.from_public_bytes(public))
-            derivation = HKDF(hashes.SHA256(), 32, salt=_PROTOCOL, info=self.context + peers)
-            secrets[member] = derivation.derive(shared)
+            secrets[member] = self._derive(shared, peers)
         self._peers, self._secrets = peers, secrets
         return True
 
@@ -81,23 +81,36 @@ class Masker:
         if ticket > self._ticket:
             self._ticket, self._covered, self.largest = ticket, {}, None
 
-    def cover(self, words: np.ndarray, asked: bytes) -> np.ndarray:
-        """The integers under their masks. `asked` is a digest of the request and its ticket."""
+    def cover(self, words: np.ndarray, asked: bytes, vetoed: np.ndarray) -> np.ndarray:
+        """The integers under their masks. `asked` is a digest of the request and its ticket.
+
+        The `vetoed` columns get one more mask, which no other member takes off.
+        """
         digest = hashlib.sha256(np.ascontiguousarray(words).data).digest()
         if self._covered.setdefault(asked, digest) != digest:
             raise ReusedMaskError
-        zeros = bytes(4 * words.size)
+        if vetoed.size:
+            own = self._derive(self.key.private_bytes_raw(), self._peers)
+            words[:, vetoed] += _stream(own, asked, (len(words), vetoed.size))
         for member, secret in self._secrets.items():
-            keyed = hmac.HMAC(secret, hashes.SHA256())
-            keyed.update(asked)
-            # Each stream has a key of its own, so the nonce can be fixed.
-            cipher = Cipher(algorithms.ChaCha20(keyed.finalize(), bytes(16)), mode=None)
-            stream = np.frombuffer(cipher.encryptor().update(zeros), "<u4").reshape(words.shape)
+            stream = _stream(secret, asked, words.shape)
             (np.add if self.client < member else np.subtract)(words, stream, out=words)
         return carry(words).astype(np.uint32)
 
+    def _derive(self, secret: bytes, peers: bytes) -> bytes:
+        return HKDF(hashes.SHA256(), 32, salt=_PROTOCOL, info=self.context + peers).derive(secret)
+
     def _statement(self, member: int, public: bytes) -> bytes:
         return _PROTOCOL + self.context + member.to_bytes(8, "big") + public
+
+
+def _stream(secret: bytes, asked: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    keyed = hmac.HMAC(secret, hashes.SHA256())
+    keyed.update(asked)
+    # Each stream has a key of its own, so the nonce can be fixed.
+    cipher = Cipher(algorithms.ChaCha20(keyed.finalize(), bytes(16)), mode=None)
+    zeros = bytes(4 * math.prod(shape))
+    return np.frombuffer(cipher.encryptor().update(zeros), "<u4").reshape(shape)
 
 
 def _split(peers: bytes) -> list[bytes]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,8 @@ from fedroot._wire import MASK, OFFER, PEERS, PREFIXES, Fault, OutOfRangeError, 
 from fedroot.clients._masking.keyrings import Keyring
 from fedroot.clients._masking.masker import Masker, ReusedMaskError
 from fedroot.clients._runtime import Ledger, Responder
+
+_FAR_OUT = 1e6
 
 
 def is_masked(request: Payload) -> bool:
@@ -35,9 +38,7 @@ def answer_masked(request: Payload, keyring: Keyring, work: Callable[[], Payload
         return _fault(Fault.STALE, "its mask for this request has already been used")
     except OutOfRangeError as error:
         # By the size of what it sent, the server tells divergence from badly scaled data.
-        arrays = [value for value in request.values() if isinstance(value, np.ndarray)]
-        size = max((float(np.abs(array).max(initial=0)) for array in arrays), default=0.0)
-        return _fault(Fault.OPERATOR, f"{error}. Scale the problem down") | {"size": size}
+        return _fault(Fault.OPERATOR, f"{error}. Scale the problem down") | {"size": _size(request)}
 
 
 def _masked(request: Payload, terms: Terms, masker: Masker, work: Callable[[], Payload]) -> Payload:
@@ -46,7 +47,7 @@ def _masked(request: Payload, terms: Terms, masker: Masker, work: Callable[[], P
     if layout.digit and masker.largest is not None:
         reply = masker.largest
     elif "fault" in (reply := work()):
-        return reply
+        return _without_own_size(reply, request)
     elif flaw := layout.form.flaw(reply):
         return _fault(Fault.OPERATOR, flaw)
     masker.largest = {key: reply[key] for key in layout.form.largest if key in reply}
@@ -56,7 +57,21 @@ def _masked(request: Payload, terms: Terms, masker: Masker, work: Callable[[], P
     for piece in pieces([request["ticket"], request[MASK], prefixes, entries, shared]):
         asked.update(piece)
     name = f"{masker.group[0]} {layout.digit or 0} {entries}"
-    return {name: masker.cover(words, asked.digest())}
+    return {name: masker.cover(words, asked.digest(), layout.vetoed(reply, entries))}
+
+
+def _size(request: Payload) -> float:
+    arrays = [value for value in request.values() if isinstance(value, np.ndarray)]
+    return max((float(np.abs(array).max(initial=0)) for array in arrays), default=0.0)
+
+
+def _without_own_size(fault: Payload, request: Payload) -> Payload:
+    """An operator may fail at a point of the client's own. Tell only whether that was far out."""
+    if "size" not in fault:
+        return fault
+    sent = _size(request)
+    far_out = fault["size"] > max(_FAR_OUT, 2 * sent)
+    return fault | {"size": sys.float_info.max if far_out else sent}
 
 
 def _fault(fault: Fault, detail: str) -> Payload:

@@ -45,7 +45,7 @@ class Site:
         """The reply as it may leave, which is in the audit log by then."""
         self._discreet = False
         try:
-            reply = self._answer(request, run, version)
+            reply = self._without_rows(self._answer(request, run, version))
         except UnpreparedError:
             reply = {"fault": Fault.UNPREPARED.value}
         except _UndecidedError as waiting:
@@ -130,6 +130,16 @@ class Site:
             command = f"fedroot deploy approve {shlex.quote(str(self.folder))}"
             self._say(f"A run waits for your approval. See it and decide with: {command}")
         raise _UndecidedError(f"its operator has yet to approve the run, as {proposal.id}.")
+
+    def _without_rows(self, reply: Payload) -> Payload:
+        """What a failing operator says after a colon is its own text, and may quote rows."""
+        if reply.get("fault") != Fault.OPERATOR:
+            return reply
+        detail, _, own = reply["detail"].partition(": ")
+        if own:
+            self._say(f"Failed: {reply['detail']}")
+            detail += ". The site's output has the details"
+        return reply | {"detail": without_numbers(detail) if self._discreet else detail}
 
     def _refusal(self, error: InputError) -> Payload:
         """The operator gets the whole reason, and the server gets it with no path and no cell."""

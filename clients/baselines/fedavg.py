@@ -57,7 +57,7 @@ class FedAvgClient(Client):
             weight=G.weight,
             steps=steps,
             squared_steps=steps**2,
-            largest_weight=G.weight,
+            largest_weight=G.weight if request.sampled else 0.0,
             lipschitz=full / G.weight,
             batch_lipschitz=batch / G.weight,
             **own,

@@ -23,6 +23,10 @@ from fedroot.messages import Request
 Largest: TypeAlias = Annotated[float, "largest"]
 # A client sends an array, and the total is a pair: the rounded sum and what rounding dropped.
 Precise: TypeAlias = Annotated[Any, "precise"]
+# A flag by which a client says that it has nothing to add, so the other totals mean nothing. Under
+# masking the server cannot read them, as they would be sums over only a part of the group.
+Veto: TypeAlias = Annotated[int, "veto"]
+MARKS = ("optional", "largest", "precise", "whole", "veto")  # The sets of keys in a `Form`.
 
 BINS_PER_OCTAVE = 16
 OCTAVES = 24  # The bins reach so far on either side of 1.
@@ -52,6 +56,7 @@ class Form:
     largest: frozenset[str] = frozenset()
     precise: frozenset[str] = frozenset()
     whole: frozenset[str] = frozenset()  # Counts.
+    veto: frozenset[str] = frozenset()
     dicts: tuple[str, ...] = ()  # Keys with these prefixes are summed too, whatever their shapes.
 
     def flaw(self, reply: Payload) -> str | None:
@@ -137,7 +142,7 @@ def _copy(value: Any) -> Any:
 
 
 class _Field(NamedTuple):
-    kind: str  # "number", "whole", "array", "dict", "largest" or "precise".
+    kind: str  # "number", "whole", "array", "dict", "largest", "precise" or "veto".
     optional: bool
 
 
@@ -147,7 +152,7 @@ def _field(hint: Any) -> _Field:
     if typing.get_origin(hint) in (typing.Union, UnionType):
         optional = NoneType in typing.get_args(hint)
         hint = typing.get_args(hint)[0]
-    if marks := {"largest", "precise"} & set(getattr(hint, "__metadata__", ())):
+    if marks := {"largest", "precise", "veto"} & set(getattr(hint, "__metadata__", ())):
         return _Field(marks.pop(), optional)
     if dict in (hint, typing.get_origin(hint)):
         return _Field("dict", optional)
@@ -157,7 +162,7 @@ def _field(hint: Any) -> _Field:
 def form_of(request: Request[Any], dimension: int) -> Form:
     """The form of the replies to a request, where x has `dimension` entries."""
     shapes, dicts = {}, []
-    marked = {mark: set[str]() for mark in ("optional", "largest", "precise", "whole")}
+    marked = {mark: set[str]() for mark in MARKS}
     for depth, (layer, reply) in enumerate(
         zip(layers(request), reply_classes(request), strict=True)
     ):
@@ -167,11 +172,12 @@ def form_of(request: Request[Any], dimension: int) -> Form:
             if kind == "dict":
                 dicts.append(f"{key}:")
                 continue
-            usual = () if kind in ("number", "whole", "largest") else (dimension,)
+            usual = () if kind in ("number", "whole", "largest", "veto") else (dimension,)
             shapes[key] = tuple(given.get(name, usual))
             marked.get(kind, set()).add(key)
             if optional:
                 marked["optional"].add(key)
+    marked["whole"] |= marked["veto"]
     return Form(shapes, dicts=tuple(dicts), **{k: frozenset(v) for k, v in marked.items()})
 
 

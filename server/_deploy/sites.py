@@ -33,7 +33,8 @@ FAILURES = 5  # A site that fails so many requests in a row is given up on, howe
 
 def _gone(cause: str, names: Iterable[object]) -> ClientsGoneError:
     options = " ".join(f"--without {shlex.quote(str(name))}" for name in names)
-    return ClientsGoneError(f"{cause} Mend that and try again, or go on with {options}.")
+    instead = f", or go on with {options}" if options else ""
+    return ClientsGoneError(f"{cause} Mend that and try again{instead}.")
 
 
 class SiteTransport(GridTransport):
@@ -146,16 +147,23 @@ class Sites(Exchanges):
 
     def check_attendance(self) -> None:
         """Stop the run if a site has been silent for too long, or keeps failing."""
-        now, names = time.monotonic(), self.link.names
+        now = time.monotonic()
         gone = [c for c, since in sorted(self._silent_since.items()) if now - since > self._seconds]
         # One miss proves nothing: with a small fraction the site may not have been asked again.
         if gone := [client for client in gone if self.misses.get(client, 0) > 1]:
             cause = f"{self.describe(gone)} gave no answer for {self._seconds:g} s."
-            raise _gone(cause, (names[client] for client in gone))
+            raise _gone(cause, self._to_leave_out(gone))
         if gone := [c for c, count in sorted(self._failures.items()) if count >= FAILURES]:
             reason = self._reasons[gone[0]].rstrip(".")
             cause = f"{self.describe(gone)} failed {FAILURES} requests in a row: {reason}."
-            raise _gone(cause, (names[client] for client in gone))
+            raise _gone(cause, self._to_leave_out(gone))
+
+    def _to_leave_out(self, gone: list[int]) -> list[int | str]:
+        """A masked run goes on only without whole groups, and only if some group is left."""
+        hit = [group for group in self.transport.groups if set(group) & set(gone)]
+        if hit and len(hit) == len(self.transport.groups):
+            return []
+        return [self.link.names[client] for client in sorted(set(gone).union(*hit))]
 
     def _waiting(self, clients: list[int], seconds: float) -> None:
         self._check()

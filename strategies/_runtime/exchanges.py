@@ -192,7 +192,10 @@ class Exchanges:
         detail = str(reply.get("detail", fault))
         if fault == Fault.LOST:
             logger.warning("Round %d: %s lost its state; rebuilding.", self.round, label)
-            self.acks[client] = 0
+            # Under masking its whole group starts again. The sums before and after the rebuild
+            # would otherwise differ by this client's own state.
+            group = next((group for group in self.transport.groups if client in group), [client])
+            self.acks[list(group)] = 0
             self.needs_rebuild = True
             self.misses.pop(client, None)
         elif fault == Fault.OVERFLOW or reply.get("size", 0.0) > self.sane_size:

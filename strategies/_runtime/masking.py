@@ -2,7 +2,7 @@
 
 import json
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -91,31 +91,54 @@ class MaskedTransport(Transport):
         groups = list(dict.fromkeys(group_of(client, len(self.names)) for client in call.own))
         assert sum(map(len, groups)) == len(call.own), "only whole groups are asked"
         attendance = _Attendance()
-        self._collect_offers(call, attendance)
+        self._collect_offers(call, call.own, attendance)
         totals = {group: Total() for group in groups}
         prefixes: dict[range, list[int]] = {group: [] for group in groups}
         limbs = _SINGLE_LIMBS if call.single_precision else _DOUBLE_LIMBS
         digits = [None] if call.in_round else range(DIGITS if call.form.largest else 1)
         for digit in digits:
             layout = Layout(call.form, limbs, digit)
-            whole = [group for group in groups if attendance.is_whole(group)]
-            sums = self._ask(self._masked(call, layout, whole, prefixes), attendance)
-            for group in filter(attendance.is_whole, whole):
+            for group, sums in self._sums(call, layout, prefixes, attendance):
                 part, prefixes[group] = self._unmask(layout, group, sums, prefixes[group])
                 kept = totals[group].keys() & part.keys() if digit else part.keys()
                 totals[group].update({key: part[key] for key in kept})
-        for client, reply in attendance.faults.items():
-            if reply["fault"] == Fault.NEW_KEY:
-                self._offers.pop(client, None)
         whole = [group for group in groups if attendance.is_whole(group)]
         answered = sorted(client for group in whole for client in group)
         spare = call.own.keys() - attendance.silent - attendance.faults.keys() - set(answered)
         total = call.form.total(totals[group] for group in whole)
         return Answers(total, answered, attendance.faults, sorted(spare))
 
-    def _collect_offers(self, call: Call, attendance: _Attendance) -> None:
+    def _sums(
+        self,
+        call: Call,
+        layout: Layout,
+        prefixes: Mapping[range, list[int]],
+        attendance: _Attendance,
+    ) -> Iterator[tuple[range, Mapping[str, np.ndarray]]]:
+        """The integers of each group that answers whole.
+
+        A site forgets its key whenever it has been idle for a while, as when it waits for a slow
+        member or for its turn. That must not cost the group its round, so it is asked once more.
+        """
+        groups = list(prefixes)
+        for last in False, True:
+            groups = list(filter(attendance.is_whole, groups))
+            sums = self._ask(self._masked(call, layout, groups, prefixes), attendance)
+            yield from ((g, sums.get(g[0], {})) for g in groups if attendance.is_whole(g))
+            groups = [group for group in groups if not attendance.is_whole(group)]
+            faults = {c: attendance.faults.get(c, {}).get("fault") for g in groups for c in g}
+            keyless = [client for client, fault in faults.items() if fault == Fault.NEW_KEY]
+            for client in keyless:
+                del self._offers[client]
+            if last or not keyless:
+                return
+            for client in keyless:
+                del attendance.faults[client]
+            self._collect_offers(call, keyless, attendance)
+
+    def _collect_offers(self, call: Call, clients: Iterable[int], attendance: _Attendance) -> None:
         """Get the public keys that are still missing. That is part of the set-up, round 0."""
-        own = {client: self._address(client) for client in call.own if client not in self._offers}
+        own = {client: self._address(client) for client in clients if client not in self._offers}
         shared = {"verb": OFFER, "ticket": call.shared["ticket"], "session": self._session}
         if self._roster:
             shared["roster"] = json.dumps(self._roster)
@@ -167,11 +190,11 @@ class MaskedTransport(Transport):
         self,
         layout: Layout,
         group: range,
-        sums: Mapping[int, Mapping[str, np.ndarray]],
+        named: Mapping[str, np.ndarray],
         prefixes: list[int],
     ) -> tuple[Total, list[int]]:
         try:
-            if len(named := sums.get(group[0], {})) != 1:
+            if len(named) != 1:
                 raise SumError("the dicts in their replies differ in keys or shapes")
             return layout.read(*next(iter(named.items())), prefixes)
         except SumError as error:

@@ -47,11 +47,12 @@ def survey(
     Failing that, lr is chosen with lr·K·L ≤ reach, for K steps a round.
     """
     x, n, size = x0 if lr is None else None, federation.n, batch_size or _BATCH_SIZE
-    sizes = federation.total(Survey(epochs=epochs, batch_size=size, x=x))
+    sampled = federation.cohort_size < n
+    sizes = federation.total(Survey(epochs=epochs, batch_size=size, x=x, sampled=sampled))
     loaders = sizes.loaders, sizes.batch_size, sizes.squared_batch_size
     if (own := _settled("batch_size", batch_size, "DataLoaders", n, *loaders)) and own != size:
         size = round(own)
-        sizes = federation.total(Survey(epochs=epochs, batch_size=size, x=x))
+        sizes = federation.total(Survey(epochs=epochs, batch_size=size, x=x, sampled=sampled))
     lr = _settled("lr", lr, "optimisers", n, sizes.lrs, sizes.lr, sizes.squared_lr)
     if sizes.irregular and federation.has_resolvent:
         raise InputError(
@@ -107,7 +108,9 @@ def _divisor(sizes: Sizes, epochs: int, batch_size: int, federation: Federation)
     alike = n * sizes.squared_steps == sizes.steps**2 and has_equal_probabilities(federation)
     if alike and n * sizes.largest_weight <= MOST_STRETCH * sizes.weight:
         return sizes.weight
-    thresholds = (sizes.weight / size * _THRESHOLDS).astype(federation.traits.dtype)
+    # The excesses tell the clients' sizes even under masking. A cohort of all needs only their sum.
+    multiples = _THRESHOLDS if size < n else _THRESHOLDS[:1]
+    thresholds = (sizes.weight / size * multiples).astype(federation.traits.dtype)
     shares = federation.total(
         WeighShares(
             epochs=epochs, batch_size=batch_size, mean_steps=sizes.steps / n, thresholds=thresholds

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fedroot._wire import roster_fingerprint
+from fedroot.problems import Logistic
 from tests.deploy.helpers import history, record, simulate, solution, write_sites
 from tests.deploy.network import pooled_root
 
@@ -109,6 +110,16 @@ def test_only_whole_groups_can_be_left_out(net):
     assert net.resume(without=["u", "w", "y"], rounds=30)[0] == "converged"
 
 
+@pytest.mark.parametrize(
+    ("sites", "advice"),
+    [("uvw", "again."), ("uvwxyz", "go on with --without u --without w --without y.")],
+)
+def test_the_advice_on_a_lost_site_is_one_that_masking_allows(net, sites, advice):
+    net.enrol(write_sites(net.root / "more", dict.fromkeys(sites, 30)))
+    net.before = lambda name, verb, k: (name, k) == ("u", 1) and net.rule("u", fewest_rows=99)
+    assert net.run(masked(net))[1].endswith(advice)
+
+
 def test_a_site_with_another_unit_says_so_without_the_ratio(net):
     rng = np.random.default_rng(0)
     for file, unit in zip(net.enrol().files.values(), (1, 18, 1), strict=True):
@@ -128,6 +139,17 @@ def test_a_site_in_a_masked_run_gives_no_number_in_the_clear(net):
     for request in numeric:
         bare = {key: value for key, value in request.items() if not key.startswith("mask")}
         assert "its own numbers" in site(bare)["detail"]
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_an_operators_own_error_stays_at_the_site(net, monkeypatch, capsys, secure):
+    def fail(self, x):
+        raise ValueError("bad row: Okafor, 71")
+
+    monkeypatch.setattr(Logistic, "jacobian", fail)
+    message = net.enrol().run(replace(masked(net), secure=secure))[1]
+    assert "its Jacobian raised ValueError" in message
+    assert "Okafor" not in repr(net.sent) and "Okafor" in capsys.readouterr().out
 
 
 def test_a_site_masks_only_with_the_roster_that_it_accepted(net, capsys):

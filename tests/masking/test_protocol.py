@@ -100,7 +100,7 @@ def test_lost_replies_restarts_and_lost_states_leave_the_root_as_it_is(kind, att
     sent = {}
     for client, request, reply in masked_replies(wire):
         (array,) = reply.values()
-        first = sent.setdefault((client, request["ticket"], request[MASK]), array)
+        first = sent.setdefault((client, request["ticket"], request[MASK], request[PEERS]), array)
         assert np.array_equal(first, array)
 
 

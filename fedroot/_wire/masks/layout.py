@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedroot._types import Payload
 from fedroot._wire.masks import fixed_point
@@ -62,6 +63,14 @@ class Layout:
                 counts[limb, field * self._bin_columns + column] = 1 << _COUNT_BITS * place
         return json.dumps(entries) if entries else "", np.hstack([numbers, counts])
 
+    def vetoed(self, reply: Payload, entries: str) -> NDArray[np.intp]:
+        """The integers that nobody may read: none, or after a veto all other numbers."""
+        if not any(reply.get(key) for key in self.form.veto):
+            return np.zeros(0, dtype=np.intp)
+        shapes = self._added | _shapes(entries)
+        others = [key not in self.form.veto for key in shapes]
+        return np.flatnonzero(np.repeat(others, list(map(math.prod, shapes.values()))))
+
     def columns(self, entries: str) -> int:
         """How many integers a reply has."""
         numbers = sum(map(math.prod, (self._added | _shapes(entries)).values()))
@@ -84,6 +93,8 @@ class Layout:
                 total[key] = round(total[key])
             elif key in self.form.precise:
                 total[key + DROPPED] = dropped[span].reshape(shape)
+        if self.vetoed(total, entries).size:  # They hold only noise.
+            total.update({key: 0 * total[key] for key in total.keys() - self.form.veto})
         longer = []
         for field, key in enumerate(self._largest):
             bins = words[:, end + field * self._bin_columns :][:, : self._bin_columns]

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from fedroot._wire.masks.layout import Layout
-from fedroot._wire.totals import Form
+from fedroot._wire.totals import MARKS, Form
 
 OFFER = "mask.offer"  # The verb that asks a client for its public key of this session.
 MASK = "mask"  # The `Terms`, the same for all who are asked.
 PEERS = "mask.peers"  # The signed keys of the client's group, in the group's order.
 PREFIXES = "mask.prefixes"  # The leading digits of the group's largest values, so far as known.
 KEY_BYTES = 32
-
-_MARKS = ("optional", "largest", "precise", "whole")
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class Terms:
 
     def to_text(self) -> str:
         layout, form = self.layout, self.layout.form
-        marks = [sorted(getattr(form, mark)) for mark in _MARKS]
+        marks = [sorted(getattr(form, mark)) for mark in MARKS]
         parts = self.session, self.shared, form.shapes, form.dicts, marks
         return json.dumps([*parts, layout.limbs, layout.digit], separators=(",", ":"))
 
@@ -37,6 +35,6 @@ class Terms:
         form = Form(
             {key: tuple(shape) for key, shape in shapes.items()},
             dicts=tuple(dicts),
-            **dict(zip(_MARKS, map(frozenset, marks), strict=True)),
+            **dict(zip(MARKS, map(frozenset, marks), strict=True)),
         )
         return Terms(session, tuple(shared), Layout(form, limbs, digit))

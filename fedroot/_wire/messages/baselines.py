@@ -29,6 +29,7 @@ class Survey(Query[Sizes]):
     epochs: int
     batch_size: int
     x: Array | None  # Where to estimate Lipschitz constants, if they are needed.
+    sampled: bool  # Whether a round leaves clients out. Only then is the largest weight needed.
 
 
 class Shares(Reply):

@@ -1,13 +1,14 @@
 """The messages of FedQuasiNewton."""
 
 from fedroot._types import Array
+from fedroot._wire.totals import Veto
 from fedroot.messages import Query, Reply
 
 
 class Derivatives(Reply):
     """An objective and its derivatives at x. A client that is `outside` sends nothing else."""
 
-    outside: int = 0  # Whether the objective is above the ceiling there, or undefined.
+    outside: Veto = 0  # Whether the objective is above the ceiling there, or undefined.
     objective: float = 0.0
     size: float = 0.0  # |objective|
     # A linear model leaves its L2 penalty out of the vectors, which then are as sparse as its

@@ -1,7 +1,7 @@
 """Questions about a client's operator, which belong to no algorithm."""
 
 from fedroot._types import Array
-from fedroot._wire.totals import Largest
+from fedroot._wire.totals import Largest, Veto
 from fedroot.messages import Query, Reply
 
 
@@ -43,7 +43,7 @@ class Evaluate(Query[Evaluation]):
 class Progress(Reply):
     value: Array  # G_i x
     size: float  # ‖G_i x‖
-    failed: int  # Whether x is out of G_i's domain.
+    failed: Veto  # Whether x is out of G_i's domain.
 
 
 class MeasureProgress(Query[Progress]):

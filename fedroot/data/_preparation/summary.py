@@ -27,7 +27,7 @@ FORMAT = 2
 Summary = Mapping[str, Any]
 # Quoted text, which is kept, or else a number or a list of them, perhaps with a noun after it.
 _NUMBERS = re.compile(
-    r"""('[^']*'|"[^"]*")|(?<![\w.+-])\d+(?:, ?\d+)*(?: and [\d,]+ more)?(?![\w-]|\.\w)"""
+    r"""(?<!\w)('[^']*'|"[^"]*")|(?<![\w.+-])\d+(?:, ?\d+)*(?: and [\d,]+ more)?(?![\w-]|\.\w)"""
     r"(?: (row|cell|line|value|number|word)s?\b)?"
 )
 
