@@ -20,7 +20,8 @@ while it is idle, and z_i = u_i + k/(r+1)·w, which then stays as it is:
 
 This is the paper's u = z + c·w with c shifted by its limit and w kept scaled. As printed, that
 form divides by θ_0 = 0, and its two terms grow and cancel. p_i is the client's chance of being in
-a round's cohort. In the code, `_hat` stands for a hat and `_before` for a raised minus sign.
+a round's cohort. In the code, `_hat` stands for a hat and `_before` for a raised minus sign, and
+`square(v)` is ‖v‖².
 """
 
 import math
@@ -47,6 +48,7 @@ class AcFedDRClient(Client):
 
     @classmethod
     def create(cls, G: CheckedOperator, request: AcFedDRSetup) -> Self:
+        """k is 0, unless this client has lost its state and starts again in mid-run."""
         return cls(z=request.u, w=np.zeros_like(request.u), j=request.k)
 
     def setup(self, G: CheckedOperator, request: AcFedDRSetup) -> AcFedDRShare:

@@ -8,7 +8,8 @@
     up       Δu, the change in u_i = x_i − λ G_i x_i
 
 p_i is the client's chance of being in a round's cohort. The paper's listing sends only û, but g⁻
-needs û⁻ too. In the code, `_hat` stands for a hat and `_before` for a raised minus sign.
+needs û⁻ too. x_i⁻ is the client's point at round k − 1, so it is x_i unless the client worked then.
+In the code, `_hat` stands for a hat and `_before` for a raised minus sign, and `square(v)` is ‖v‖².
 """
 
 from typing import Self

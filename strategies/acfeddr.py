@@ -9,8 +9,9 @@ as z_i − k/(r+1)·w_i, which `clients/acfeddr.py` explains, and the server kee
     server   w̄ ← θ_k w̄ + ΣΔw / n;   z̄ ← z̄ + ΣΔz / n,   where θ_k = k/(k+r+2)
              û⁻ ← û;   û ← J_{βT}(z̄ − (k+1)/(r+1) · w̄)
 
-The answer is û. In the code, `_bar` stands for a bar, `_hat` for a hat and `_before` for a raised
-minus sign.
+u⁰ is the run's x0, and the answer is û. In the code, `_bar` stands for a bar, `_hat` for a hat and
+`_before` for a raised minus sign. A `total` holds sums over clients. The set-up is `setup` and
+`rebuild`, and a round is `request` and `update`. `@stored` names the fields in a checkpoint.
 """
 
 from typing import Any, Unpack
@@ -45,6 +46,7 @@ class AcFedDRRule(Rule):
         return AcFedDRSetup(u=self.u_hat, k=self.k, r=self.r)
 
     def rebuild(self, total: AcFedDRShare, federation: Federation) -> None:
+        """At first every z_i is u⁰ and every w_i is 0, which gives the set-up above."""
         J_T, n = federation.resolvent, federation.n
         self.z_bar, self.w_bar = total.z / n, total.w / n
         self.u_hat = J_T(self.u_bar, self.beta)
@@ -64,7 +66,10 @@ class AcFedDRRule(Rule):
         self.k = k + 1
 
     def restart(self, u_bar: Array, federation: Federation) -> None:
-        """Begin again at k = 0, from clients that stand still and whose mean is `u_bar`."""
+        """Begin again at k = 0, from clients that stand still and whose mean is `u_bar`.
+
+        This is no part of Algorithm 2. `_adaptation/restarts.py` calls it.
+        """
         self.z_bar, self.w_bar, self.k = u_bar, np.zeros_like(u_bar), 0
         self.u_hat = self.u_hat_before = federation.resolvent(u_bar, self.beta)
 
@@ -117,9 +122,12 @@ class AcFedDR(Strategy):
         self._metric.check(traits)
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
+        """Without a metric this is `_begin`. With one, the same rule runs on other columns."""
         return self._metric.around(self._begin, x0, federation)
 
     def _begin(self, x0: Array, federation: Federation) -> Rule:
+        """The printed rule, inside `Restarts` unless β, ω and r are all fixed."""
+
         def plain(**parameters: Any) -> Rule:
             zero = np.zeros_like(x0)
             return AcFedDRRule(**parameters, z_bar=x0, w_bar=zero, u_hat=x0, u_hat_before=x0)

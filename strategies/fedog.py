@@ -6,7 +6,9 @@
     server   ū ← ū + ΣΔu / n;   û⁻ ← û;   û ← J_{λT}(ū)
 
 The answer is û. In the code, `_bar` stands for a bar, `_hat` for a hat and `_before` for a raised
-minus sign. The client's half is `clients/fedog.py`.
+minus sign. A `total` holds sums over clients. The set-up is `setup` and `rebuild`, and a round is
+`request` and `update`. `@stored` names the fields in a checkpoint. The client's half is
+`clients/fedog.py`.
 """
 
 from typing import Any, Unpack
@@ -107,9 +109,11 @@ class FedOG(Strategy):
         self._metric.check(traits)
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
+        """Without a metric this is `_begin`. With one, the same rule runs on other columns."""
         return self._metric.around(self._begin, x0, federation, CAUTIOUS)
 
     def _begin(self, x0: Array, federation: Federation) -> Rule:
+        """The printed rule, inside `StepControl` if λ or η is to adapt."""
         given = self._lam, self._eta, self._gamma
         lam, eta, gamma = first_fedog_parameters(*given, self._theory, x0, federation)
         rule = FedOGRule(lam=lam, eta=eta, gamma=gamma, u_bar=x0, u_hat=x0, u_hat_before=x0)
