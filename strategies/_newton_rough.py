@@ -51,8 +51,12 @@ class LongSecants(TrustRegion):
             renew=None,
         )
 
-    def rebuild(self, total: AffineModel, problem: AffineInclusion, federation: Federation) -> None:
-        self.advance(problem)
+    def _check_first_step(self, problem: AffineInclusion, federation: Federation) -> None:
+        """Only a steep G cuts the step short. Where it levels off, the next secants mend it."""
+        whole, stiffness = self.x, self.stiffness
+        super()._check_first_step(problem, federation)
+        if self.blind:
+            self.x, self.stiffness, self.wary, self.blind = whole, stiffness, 0, False
 
     def needs_stiffness(self, symmetric: bool) -> bool:
         return True

@@ -29,9 +29,11 @@ _LEAST_DAMPING = 1e-16
 _FIRST_REACH = 1e4
 # Where clients look between the origin and a start, as shares of the way.
 _SHARES = np.array([0.0, 2.0**-16, 2.0**-12, 2.0**-8, 2.0**-6, 2.0**-4, 0.125, 0.25, 0.5, 1.0])
-# And where they look along the first step. It is cut short if G turns within this share of it.
+# And where they look along the first step. It is cut short if G turns within this share of it, or
+# rises by this many times what it should.
 _STEP_SHARES = 2.0 ** np.arange(-50, 1)
 _FAR_TOO_LONG = 0.125
+_FAR_TOO_STEEP = 10.0
 
 FIELDS = (
     "start x multiplier metric reach held passes radius first_residual unsettled_at settled "
@@ -193,7 +195,7 @@ class TrustRegion:
             balance += np.abs(unit) @ np.abs(problem.H @ step)
         # If the Jacobians foresee hardly any of that, only `reach` has limited the step.
         self.blind = bool(problem.symmetric and unit @ problem.H @ step < 1e-3 * balance)
-        if not (early > balance or whole == np.inf):
+        if not (early > balance or whole > _FAR_TOO_STEEP * balance):
             return
         found = rises(_STEP_SHARES)[1]
         turn = int(np.argmax(found > balance))

@@ -18,8 +18,10 @@ _NEARLY_THERE = 1e-6
 # Growth of x that brings the next check forward, and growth of the residual that ends a rule.
 _RUNNING_AWAY = 1e3
 _IDLE_CHECKS = 2
+# A rule whose residual has fallen to this share of the last check's is on its way back.
+_RECOVERY = 0.1
 
-FIELDS = "rule name notes watching best least first mark idle heard extent"
+FIELDS = "rule name notes watching best least first mark latest idle heard extent"
 
 
 class Pace(NamedTuple):
@@ -46,7 +48,8 @@ class Fallback(Wrapper):
     least: float = math.inf  # The residual at `best`.
     first: float = math.inf  # And at x0.
     mark: float = math.inf  # And at the last check that showed progress.
-    idle: int = 0  # The checks since then.
+    latest: float = math.inf  # And at the last check of all.
+    idle: int = 0  # The checks since the last progress.
     heard: int = 0  # The replies since the last check.
     extent: float = math.inf  # The size of x at that check.
 
@@ -88,10 +91,11 @@ class Fallback(Wrapper):
 
     def _stalled(self, federation: Federation, due: bool) -> bool:
         if self.first == math.inf:
-            self.first = self.least = self.mark = _residual(self.best, federation)
+            self.first = self.least = self.mark = self.latest = _residual(self.best, federation)
         x = self.solution()
         residual = _residual(x, federation)
         self.heard, self.extent = 0 if due else self.heard, 1 + float(np.abs(x).max())
+        recovering, self.latest = residual < _RECOVERY * self.latest, residual
         if residual < self.least:
             self.best, self.least = x, residual
         if self.least <= _NEARLY_THERE * self.first < math.inf:
@@ -99,7 +103,7 @@ class Fallback(Wrapper):
             return False
         if residual < self.pace().factor * self.mark:
             self.mark, self.idle = residual, 0
-        elif due or residual > self.first:
+        elif not recovering and (due or residual > self.first):
             self.idle += 1
         return self.idle >= _IDLE_CHECKS or _RUNNING_AWAY * self.first < residual < math.inf
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy.special import expit
 
 from fedroot import solve
@@ -10,7 +11,7 @@ from fedroot.problems import Affine, LeastSquares, Quantile, federate
 from fedroot.resolvents import NonNegative, Product, Simplex
 from fedroot.strategies import AcFedDR, Auto, FedNewton, FedOG
 from tests.grids import LocalGrid
-from tests.strategies.rough import generated
+from tests.strategies.rough import Rough, generated
 from tests.strategies.test_newton_faults import prepare
 
 
@@ -163,3 +164,14 @@ def test_rough_problems_can_be_masked(kinks):
     operators = medians if kinks else [G.__call__ for G in medians]
     result = solve(operators, [0.0], rounds=25, secure=True, engine="local")
     assert result.strategy == "newton" and result.x[0] == pytest.approx(2.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("level", [0.0, 2.0, 9.0])
+def test_newton_reaches_a_poisson_fit_in_15_rounds(level):
+    """At the middle level the first step does not overflow, but takes a few rows up to e²⁰."""
+    random = np.random.default_rng(0)
+    A = np.column_stack([random.normal(size=200), random.random(200) < 0.1, np.ones(200)])
+    y = random.poisson(np.exp(A @ [0.3, 1.0, level]))
+    case = Rough("poisson", A, y, jacobian=True)
+    expected = sm.GLM(y, A, sm.families.Poisson()).fit(tol=1e-14).params
+    np.testing.assert_allclose(case.solve(15, fraction_train=1).x, expected, atol=1e-10)

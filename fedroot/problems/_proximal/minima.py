@@ -14,7 +14,7 @@ def minimum(
     """The minimum, and whether it was reached to rounding error."""
     # What the loss cannot see stays as in the center, however rounding moved it.
     unseen = center - loss.visible(center)
-    x = loss.visible(_best_start(systems.design, loss, m, center, guess)) + unseen
+    x: Array = loss.visible(_best_start(systems.design, loss, m, center, guess)) + unseen
     if isinstance(loss, PiecewiseTotal):
         x, done = _piecewise_minimum(systems, loss, m, center, x)
     else:

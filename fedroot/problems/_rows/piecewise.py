@@ -15,7 +15,8 @@ class PiecewiseTotal(ScoreTotal):
         self, loss: Loss, y: Array, weights: Array | None = None, offset: Array | None = None
     ) -> None:
         super().__init__(loss, y, weights, offset)
-        kinks = np.atleast_2d(np.asarray(loss.kinks(y), dtype=float))  # type: ignore[attr-defined]
+        given = loss.kinks(y)  # type: ignore[attr-defined]
+        kinks: Array = np.atleast_2d(np.asarray(given, dtype=np.float64))
         if kinks.shape[1:] != (len(y),) or not np.all(np.diff(kinks, axis=0) >= 0):
             raise InputError(
                 f"The loss's kinks must have shape (kinks, {len(y)}) and ascend down each column."
@@ -23,7 +24,7 @@ class PiecewiseTotal(ScoreTotal):
         beyond = 1 + np.abs(kinks).max(axis=0)
         inside = [kinks[0] - beyond, *(kinks[1:] + kinks[:-1]) / 2, kinks[-1] + beyond]
         self.piece_slopes = np.array([loss.derivative(z, y) for z in inside], dtype=float)
-        self.kinks = kinks if offset is None else kinks - offset
+        self.kinks: Array = kinks if offset is None else kinks - offset
 
 
 class RoundedTotal(Total):
@@ -55,4 +56,4 @@ class RoundedTotal(Total):
     def curvature(self, z: Array) -> Array:
         lines, slopes = self._lines(z), self.sharp.piece_slopes
         cornered = ((slopes[:-1] <= lines) & (lines <= slopes[1:])).any(axis=0)
-        return self.sharp.weighted(cornered / self.width)
+        return self.sharp.weighted(np.asarray(cornered / self.width))
