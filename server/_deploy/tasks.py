@@ -10,7 +10,7 @@ from typing import Any
 from fedroot import _models
 from fedroot._errors import InputError
 from fedroot._types import Array, Resolvent
-from fedroot.data import preparation_from_json
+from fedroot.data import FormulaPreparation, preparation_from_json
 from fedroot.server._deploy import agreement
 from fedroot.server._deploy.questions import SitePanel
 from fedroot.server._deploy.results import held_out
@@ -46,6 +46,13 @@ class TableTask:
     def prepare(self, panel: SitePanel, record: dict[str, Any]) -> None:
         """Have the sites make their operators."""
         self._sizes = agreement.prepare(panel, self._preparation, record, self._tell)
+        agreed = self._preparation
+        shared = isinstance(agreed, FormulaPreparation) and agreed.design.event_times
+        if shared and sum(self._sizes.values()) != sum(agreed.rows.values()):
+            raise InputError(
+                "The shared baseline hazard has the event times of all the run's sites, so it "
+                "cannot go on without one. Start a new run."
+            )
         self._model = _models.build(**record["model"])
         self.x0, self.resolvent = self._model.x0, self._model.resolvent
 

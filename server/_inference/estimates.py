@@ -68,7 +68,7 @@ def estimate(
     statistics = {"rows": rows, "sites": sites, "log_likelihood": float(total.log_likelihood)}
     statistics["deviance"] = float(pooled.get("deviance", -2 * total.log_likelihood))
     if design.formula.time:
-        statistics["events"] = preparation.counts["deaths"]
+        statistics["events"] = round(float(pooled["events"]))
     estimates, warnings = terms.A @ parameters + terms.b, list[str]()
     remarks = _remarks(preparation)
     about = design.text, preparation.problem

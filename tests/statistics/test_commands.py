@@ -62,6 +62,7 @@ def test_a_resumed_run_renews_its_table(run, tmp_path):
     assert record(out)["held_out"]["overall"]["deviance"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula", ["visits ~ age + stage", "Surv(time, dead) ~ age + strata(site)"]
 )

@@ -1,5 +1,7 @@
 """A formula at deployed sites gives the simulation's table, within the sites' rules."""
 
+from dataclasses import replace
+
 import pandas as pd
 import pytest
 
@@ -71,3 +73,17 @@ def test_a_site_refuses_before_anything_of_it_leaves(sites, formula, rules, rule
     left = " ".join(f"{key} {value}" for *_, reply in sites.sent for key, value in reply.items())
     assert "sums:products" not in left
     assert '"event_times"' not in left
+
+
+@pytest.mark.parametrize("terms", ["age + strata(site)", "age"])
+def test_only_baselines_of_their_own_can_go_on_without_a_site(sites, terms):
+    wanted = options(sites, f"Surv(time, dead) ~ {terms}")
+    sites.run(replace(wanted, rounds=1))
+    status, message = sites.resume(without=["c c"], rounds=8)
+    if "strata" not in terms:
+        assert (status, "Start a new run" in message) == ("failed", True)
+        return
+    sites.files["c c"].unlink()
+    ours, theirs = (record(out)["fit"] for out in (sites.out, simulate(wanted, sites.root / "s")))
+    assert ours["statistics"] == pytest.approx(theirs["statistics"])
+    assert ours["table"][0] == pytest.approx(theirs["table"][0])

@@ -125,6 +125,13 @@ def test_a_dataframes_own_kinds_and_odd_names():
     assert list(ours.coefficients.index[1:4]) == ["stage[T.I]", "stage[T.II]", "age (years)"]
 
 
+def test_a_stray_word_makes_no_categories_of_a_small_sites_measurements():
+    rows = ROWS[:12].assign(age=ROWS.age.astype(str).mask(ROWS.index == 9, "#DIV/0!"))
+    with pytest.raises(InputError, match=r"also a word \(site '.*', row 10\)"):
+        fit("level ~ age", rows)
+    assert fit("level ~ age", rows, missing="#DIV/0!").statistics["rows"] == 11
+
+
 def test_numbers_as_levels_sort_by_value():
     names = fit("level ~ C(ward)", ROWS.assign(ward=ROWS.grade * 5 + 5)).coefficients.index
     assert list(names) == ["Intercept", "C(ward)[T.10]", "C(ward)[T.15]"]

@@ -52,10 +52,14 @@ class Cox(Regression):
         return (_SharedBaseline if len(self.events) else _OwnBaseline)(self, X, y, weight)
 
     def first_sums(self, parameters: Array, X: Matrix, y: Any) -> dict[str, Array]:
+        count = {"events": np.sum(y == 1)}
         if not len(self.events):
-            return {}
+            return count
         sets, risks = self.risk_sets(X), self.weights(X) * self.predict(parameters, X)
-        return {"risks": sets.at_risk(risks), "sums": sets.at_risk(risks[:, None] * self.design(X))}
+        return count | {
+            "risks": sets.at_risk(risks),
+            "sums": sets.at_risk(risks[:, None] * self.design(X)),
+        }
 
     def derivatives(self, parameters: Array, X: Matrix, y: Any, pooled: Sums) -> Derivatives:
         z = self.scores(parameters, X)

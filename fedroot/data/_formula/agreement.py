@@ -87,7 +87,6 @@ class _Agreement:
             "incomplete",
             "weightless",
             "unnamed",
-            "deaths",
         )
         return FormulaPreparation(
             replace(self.design, cells={}),
@@ -222,6 +221,11 @@ class _Agreement:
                 found = f"only the level {quote(levels[key][0])}" if levels[key] else "no level"
                 raise InputError(
                     f"{quote(node.label)} has {found} in the rows used, and needs two."
+                )
+            if key == node.label and len(levels[key]) > max(20, counts[key].sum() / 3):
+                self.warnings.append(
+                    f"{quote(node.label)} has {len(levels[key]):,} levels, each with its own term. "
+                    "If these are dates or measurements, write them as numbers."
                 )
         self.settle(levels=levels)
         for key in map(stratum_key, self.design.formula.strata):

@@ -30,7 +30,7 @@ from fedroot.data._spec import DataSpec
 from fedroot.data._text import quote, usual_spellings
 
 _MOST_LEVELS = 1_000
-_MOST_CODES = 20  # A column with more different numbers holds measurements.
+_MOST_CODES = 20  # Whole numbers up to this may be codes. Any others are measurements.
 
 
 class FormulaSite:
@@ -139,7 +139,7 @@ class FormulaSite:
     def _kinds(self, design: Design) -> dict[str, Any]:
         table, measured = self.table, []
         for name, cells in zip(table.names, table.rows.numbers.T, strict=True):
-            if len(np.unique(cells[~np.isnan(cells)])) > _MOST_CODES:
+            if not np.isin(cells[~np.isnan(cells)], range(-_MOST_CODES, _MOST_CODES + 1)).all():
                 measured.append(name)
         rows, origin = table.rows, table.rows.source.origin
         first_words = {
@@ -206,7 +206,7 @@ class FormulaSite:
 
     def _counts(self, design: Design) -> dict[str, Any]:
         """The rows of each level. Of a stratum, only whether the site has it."""
-        frame, answer = self._frame(design), {"~ cells": self.cells(design)}
+        frame, answer = self._frame(design), dict[str, Any]({"~ cells": self.cells(design)})
         for key, node in design.categorical():
             if key in design.levels:
                 counts = np.bincount(frame.codes(node, key), minlength=len(design.levels[key]))
@@ -229,7 +229,6 @@ class FormulaSite:
             "rows": len(frame),
             "sites": len(frame) > 0,
             "held": len(held),
-            "deaths": y.sum() if design.formula.time else 0,
             **left_out,
             "empty cells": [chosen.columns[name].missing()[chosen.rows].sum() for name in columns],
             "weight": weights.sum(),
