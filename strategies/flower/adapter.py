@@ -161,6 +161,13 @@ class FlowerStrategy(LocalStrategy):
                 f"{self.name} scales its noise for num_sampled_clients={assumed}, but a cohort "
                 f"has {sampler.size} of the {clients} clients."
             )
+        for layer in hooks.layers:
+            needed = 4 * layer.num_malicious_nodes + 3 if isinstance(layer, flower.Bulyan) else 0
+            if sampler.size < needed:
+                raise InputError(
+                    f"Bulyan skips every round with fewer than {needed} replies, and a cohort has "
+                    f"{sampler.size}. Lower num_malicious_nodes, or raise fraction_train."
+                )
         return sampler
 
 
@@ -202,6 +209,11 @@ def _check_layers(layers: list[Any]) -> None:
                 "messages. Write a Rule of your own, or subclass FedAvg or a Flower strategy."
                 if hook
                 else f"{name} is a fedroot strategy, so it needs no FlowerStrategy around it."
+            )
+        if isinstance(layer, (flower.FedXgbBagging, flower.FedXgbCyclic)):
+            raise InputError(
+                f"{name} exchanges XGBoost's trees, and these clients train arrays. Run it with "
+                "fedroot.simulate and a ClientApp of your own."
             )
         if isinstance(layer, _CLIENT_SIDE):
             raise InputError(

@@ -181,6 +181,8 @@ def personal(self, server_round, arrays, config, grid):
         (subclass(flower.FedAvg, configure_train=personal)(), "different messages"),
         (flower.FedAvg(fraction_evaluate=0.5), "fraction_evaluate"),
         (flower.FedAvg(min_available_nodes=11), "min_available_nodes=11"),
+        (flower.FedXgbBagging(), "FedXgbBagging exchanges XGBoost's trees"),
+        (flower.Bulyan(num_malicious_nodes=2), "fewer than 11 replies, and a cohort has 10"),
         (flower.FedAvg, "not <class"),
     ],
 )
