@@ -82,7 +82,9 @@ def test_a_dot_leaves_out_what_any_site_withholds(net, secure):
     add_names(net.enrol())
     net.rule(withheld_columns=["patient"])
     net.rule("b", withheld_columns=["patient", "Ward"])
+    edit(net.files["b"], put("b", "-999", 4))
     assert fit(net, "a ~ .", secure)[0] == "converged"
+    assert "holds -999" in net.remarks and net.remarks.count("'ward'") == 1
     assert "leaves out 'ward', which site 'b' withholds" in net.remarks
     assert "Okafor" not in repr(net.sent) and "own1" not in repr(net.sent)
     pooled = smf.ols("a ~ b + c + ill", pd.concat(map(pd.read_csv, net.files.values()))).fit()

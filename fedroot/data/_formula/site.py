@@ -85,7 +85,9 @@ class FormulaSite:
         rows.percents.update(
             {n: rows.percents[h] for n, h in table.headers.items() if h in rows.percents}
         )
-        return summarise(rows, fewest=self._fewest, masked=self._masked)
+        summary = summarise(rows, fewest=self._fewest, masked=self._masked)
+        summary["features"]["withheld"] = table.withheld  # So that other sites may have them.
+        return summary
 
     def check(self, design: Design) -> None:
         """Refuse a design of another formula than the one that the site consented to."""
