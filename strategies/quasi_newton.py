@@ -112,12 +112,12 @@ class QuasiNewtonRule(Rule):
         step, before = self.trial - self.x, self.at_x
         slope, rise = (before.gradient + self.xi) @ step, found.objective - before.objective
         # Near the minimum, rounding hides the change of the objective, but not of its gradient.
-        trapezoid = (before.gradient + found.gradient) @ step / 2
+        trapezoid = float((before.gradient + found.gradient) @ step) / 2
         if abs(rise - trapezoid) <= _NOISE * np.finfo(federation.traits.dtype).eps * before.size:
             rise = trapezoid
         if federation.traits.monotone:
-            rise = min(rise, found.gradient @ step)  # A convex function cannot rise more.
-        rise += self.xi @ step
+            rise = min(rise, float(found.gradient @ step))  # A convex function cannot rise more.
+        rise += float(self.xi @ step)
         if rise <= _SUFFICIENT * slope:
             return 1.0
         return float(-slope / (2 * (rise - slope))) if slope < 0 else 0.0

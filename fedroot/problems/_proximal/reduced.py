@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedroot._types import Array
+from fedroot._types import Array, Indexes
 from fedroot.problems._proximal.subspace import Subspace, spans_rows
 from fedroot.problems._rows import Design, ShiftedDesign, SparseDesign
 
@@ -15,8 +15,9 @@ class ReducedSpace:
     """
 
     def __init__(self, design: Design, m: Array, bias: bool) -> None:
-        self._used: Array | slice = slice(None)
-        self._constants = self._shares = np.zeros(0)
+        self._used: Indexes | slice = slice(None)
+        self._constants: Array = np.zeros(0)
+        self._shares: Array = np.zeros(0)
         if isinstance(design, ShiftedDesign):
             design, m = self._merge_constants(design, m)
         # Scaled so, all features are equally stiff, and their basis may be turned to the rows.
