@@ -23,7 +23,8 @@ class _Named(FlowerStrategy):
         own = {name: _checked(name, value) for name, value in given.items() if value is not None}
         strategy = self.kind(min_train_nodes=1, min_available_nodes=1, **own)
         vars(strategy).pop("eta_l", None)  # So that the local step is chosen as FedAvg's is.
-        super().__init__(strategy, **{"fraction_train": 0.2} | arguments)
+        arguments.setdefault("fraction_train", 0.2)
+        super().__init__(strategy, **arguments)
 
     @classmethod
     def _parameter_names(cls) -> list[str]:

@@ -4,7 +4,7 @@ from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import Array, ConfigRecord, Message, MetricRecord, RecordDict
 
 from fedroot._errors import InputError
 from fedroot._schema import stored
@@ -114,7 +114,7 @@ class FlowerRule(FedAvgRule):
 def _differ(first: RecordDict, second: RecordDict) -> bool:
     def flat(content: RecordDict) -> dict[tuple[str, str], Any]:
         return {
-            (name, key): value.data if isinstance(record, ArrayRecord) else np.array(value).tolist()
+            (name, key): value.data if isinstance(value, Array) else np.array(value).tolist()
             for name, record in content.items()
             for key, value in record.items()
         }
