@@ -102,9 +102,13 @@ def _say_scores(scores: dict[str, Any]) -> None:
         figures = ", ".join(f"{name} {value:.4g}" for name, value in metrics.items())
         return f"{figures} on {counted(rows, 'row')}"
 
-    say(f"Score: {line(scores['rows'], **scores['overall'])}")
+    overall = dict(scores["overall"])
+    auc = overall.pop("auc", None)
+    say(f"Score: {line(scores['rows'], **overall)}")
     sites = list(scores["clients"].items())
     for name, own in sites[:_MOST_SITES_SHOWN]:
         say(f"  {name}: {line(**own)}")
     if len(sites) > _MOST_SITES_SHOWN:
         say(f"  and {counted(len(sites) - _MOST_SITES_SHOWN, 'more site')}")
+    if auc is not None:
+        say(f"AUC: {auc:.4g}")
