@@ -81,3 +81,10 @@ def test_links_lead_somewhere(page):
 def test_no_page_imports_a_private_name(page):
     imports = re.findall(r"^\s*(?:from|import) fedroot.*", page.read_text(), re.MULTILINE)
     assert [line for line in imports if re.search(r"[. ]_[a-z]", line)] == []
+
+
+def test_the_architectures_picture_shows_the_folders():
+    picture = (ROOT / "docs" / "figures" / "architecture.svg").read_text()
+    drawn = set(re.findall(r'class="n">(\w+)<', picture))
+    folders = ("fedroot", "clients", "strategies", "server", "experiments")
+    assert drawn == {path.parent.name for f in folders for path in ROOT.glob(f"{f}/*/__init__.py")}
