@@ -29,7 +29,7 @@ from typing import Self
 
 import numpy as np
 
-from fedroot._rounding import square
+from fedroot._numerics import square
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import AcFedDRChange, AcFedDRSetup, AcFedDRShare, AcFedDRStep

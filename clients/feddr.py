@@ -8,7 +8,7 @@ up       Δu
 
 from typing import Self
 
-from fedroot._rounding import square
+from fedroot._numerics import square
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import FedDRChange, FedDRSetup, FedDRShare, FedDRStep

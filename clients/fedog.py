@@ -14,7 +14,7 @@ In the code, `_hat` stands for a hat and `_before` for a raised minus sign, and 
 
 from typing import Self
 
-from fedroot._rounding import square
+from fedroot._numerics import square
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import FedOGChange, FedOGSetup, FedOGShare, FedOGStep

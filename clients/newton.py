@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fedroot import _compensated
+from fedroot import _numerics
 from fedroot._linearised import pack, unpack
 from fedroot._schema import stored
 from fedroot._types import Array
@@ -40,7 +40,7 @@ class Modelling(Client):
 
     def whole(self, G: CheckedOperator) -> AffineModel:
         nothing, d = np.zeros_like(self.model), self.point.size
-        sent, self.owed = _compensated.change(nothing, self.model, nothing, G.dtype)
+        sent, self.owed = _numerics.change(nothing, self.model, nothing, G.dtype)
         return AffineModel(H=sent[:-d], b=sent[-d:])
 
     def replace(
@@ -54,7 +54,7 @@ class Modelling(Client):
         # What rounding withheld of H_i must be made up before H_i can be left out.
         paid = kept and np.all(np.abs(self.owed) <= np.finfo(G.dtype).eps * np.abs(before))
         first = before.size - d if (paid if step.renew is None else not step.renew) else 0
-        sent, owed = _compensated.change(
+        sent, owed = _numerics.change(
             before[first:], self.model[first:], self.owed[first:], G.dtype
         )
         self.owed = np.concatenate([self.owed[:first], owed])

@@ -11,7 +11,7 @@ import numpy as np
 
 from fedroot import _models
 from fedroot._errors import InputError
-from fedroot._files import write_whole
+from fedroot._store import write_whole
 from fedroot._types import Array, Matrix
 from fedroot.data import (
     AnyPreparation,

@@ -15,9 +15,9 @@ from typing import Unpack
 
 import numpy as np
 
-from fedroot._compensated import accumulate
 from fedroot._errors import InputError
 from fedroot._linearised import AffineInclusion, coupled_coordinates, is_symmetric, scales, unpack
+from fedroot._numerics import accumulate
 from fedroot._schema import stored
 from fedroot._types import Array, Indexes
 from fedroot._wire import AffineModel, ModelChange, NewtonSetup, NewtonStep, ProbeGradient

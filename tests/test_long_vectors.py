@@ -4,8 +4,9 @@ import weakref
 
 import numpy as np
 
-from fedroot import _long_vectors, solve
-from fedroot._long_vectors import empty
+from fedroot import solve
+from fedroot._numerics import long_vectors
+from fedroot._numerics.long_vectors import empty
 from fedroot.strategies import Scaffold
 
 SIZE = 2**19 + 5
@@ -19,7 +20,7 @@ def test_memory_is_reused_only_when_no_view_of_it_is_left():
     assert not np.shares_memory(second, view)
     del view
     assert empty(SIZE, np.float32).ctypes.data == place
-    spares = weakref.ref(_long_vectors._spares[SIZE])
+    spares = weakref.ref(long_vectors._spares[SIZE])
     del alive, second
     assert spares() is None
 
@@ -34,6 +35,6 @@ def test_a_run_has_the_same_bits_as_with_plain_numpy(monkeypatch):
         return solve(operators, np.zeros(1001), strategy, rounds=6, engine="local").x
 
     plain = answer()
-    monkeypatch.setattr(_long_vectors, "_LONG", 10)
-    monkeypatch.setattr(_long_vectors, "_BLOCK", 64)
+    monkeypatch.setattr(long_vectors, "_LONG", 10)
+    monkeypatch.setattr(long_vectors, "_BLOCK", 64)
     assert np.array_equal(answer(), plain)

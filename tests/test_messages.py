@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, RecordDict
 
-from fedroot._packing import pack, unpack
+from fedroot._store.packing import pack, unpack
 from fedroot._wire.records import count_bytes, decode, encode
 
 ARRAYS = {

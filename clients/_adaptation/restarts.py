@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._rounding import noise, square
+from fedroot._numerics import noise, square
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import EpochSetup, EpochStep, Movement, WrappedReply

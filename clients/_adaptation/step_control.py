@@ -3,7 +3,7 @@
 import copy
 import math
 
-from fedroot._rounding import noise, square
+from fedroot._numerics import noise, square
 from fedroot._schema import stored
 from fedroot._wire import ControlledStep, FedOGStep, Slopes, ValueSetup, ValueShare
 from fedroot.clients._runtime import CheckedOperator, Client, Inner

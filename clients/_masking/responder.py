@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fedroot._packing import pieces
+from fedroot._store import pieces
 from fedroot._types import Operator, Payload
 from fedroot._wire import MASK, OFFER, PEERS, PREFIXES, Fault, OutOfRangeError, Terms
 from fedroot.clients._masking.keyrings import Keyring

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedroot._rounding import square
+from fedroot._numerics import square
 from fedroot._wire import (
     Buffers,
     Describe,

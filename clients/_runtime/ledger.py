@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 from flwr.app import ConfigRecord, Context
 
-from fedroot._packing import Frozen
-from fedroot._stored import check_format
+from fedroot._store import Frozen, check_format
 
 _RECORD = "fedroot"
 _FORMAT = 1

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from fedroot._errors import InputError, NotFiniteError, OperatorError
-from fedroot._packing import Frozen, pack, unpack
 from fedroot._schema import DECLARED
+from fedroot._store import Frozen, pack, unpack
 from fedroot._types import Operator, Payload
 from fedroot._wire import Fault, cast_arrays, flatten, is_finite, unflatten
 from fedroot.clients._runtime.client import Client, Handler, Inner, handlers

@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from fedroot._errors import InputError
-from fedroot._files import write_whole
-from fedroot._stored import check_format
+from fedroot._store import check_format, write_whole
 from fedroot.clients._site.plan import Plan
 from fedroot.clients._site.policy import Policy
 from fedroot.clients._site.store import make_folder

@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 
 from fedroot._errors import InputError
-from fedroot._files import cannot_write
-from fedroot._packing import pack
-from fedroot._stored import check_format
+from fedroot._store import cannot_write, check_format, pack
 from fedroot._types import Payload
 from fedroot._wire import count_bytes
 from fedroot.clients._site.store import make_folder

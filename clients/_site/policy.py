@@ -10,8 +10,7 @@ from typing import Any
 
 from fedroot import _checks
 from fedroot._errors import InputError
-from fedroot._files import write_whole
-from fedroot._stored import check_format
+from fedroot._store import check_format, write_whole
 from fedroot.data import counted, fold, listing
 
 FILE = "policy.toml"

@@ -12,7 +12,7 @@ import numpy as np
 
 from fedroot import _models
 from fedroot._errors import InputError
-from fedroot._files import write_whole
+from fedroot._store import write_whole
 from fedroot._types import Array, Payload
 from fedroot._wire import (
     MODEL_FILES,

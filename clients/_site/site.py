@@ -9,7 +9,7 @@ from cachetools import LRUCache
 
 from fedroot import __version__
 from fedroot._errors import CellError, InputError
-from fedroot._packing import unpack
+from fedroot._store import unpack
 from fedroot._types import Payload
 from fedroot._wire import MASK, OFFER, Fault, Propose, Terms, flatten
 from fedroot.clients._masking import SiteKeyring, answer_masked, is_masked

@@ -4,8 +4,7 @@ import re
 from pathlib import Path
 
 from fedroot._errors import InputError
-from fedroot._files import cannot_write
-from fedroot._stored import check_format, read_checked, write_checked
+from fedroot._store import cannot_write, check_format, read_checked, write_checked
 from fedroot._types import Payload
 
 FORMAT = 1

@@ -7,7 +7,7 @@ import numpy as np
 
 from fedroot import _local_steps
 from fedroot._errors import OperatorError
-from fedroot._long_vectors import blockwise
+from fedroot._numerics import blockwise
 from fedroot._types import Array
 from fedroot._wire import LocalSteps, all_finite
 from fedroot.clients._runtime import CheckedOperator

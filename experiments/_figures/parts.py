@@ -8,7 +8,7 @@ from typing import Any
 
 from fedroot import __version__
 from fedroot._errors import InputError
-from fedroot._files import write_whole
+from fedroot._store import write_whole
 
 FORMAT = 1
 

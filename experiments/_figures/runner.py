@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._files import write_whole
+from fedroot._store import write_whole
 from fedroot._types import Array
 from fedroot.experiments._figures import tuning
 from fedroot.experiments._figures.parts import FORMAT, Parts

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fedroot._files import cannot_write, write_whole
+from fedroot._store import cannot_write, write_whole
 from fedroot.experiments._report import page, plots
 from fedroot.experiments._report.runs import Study, read_study
 

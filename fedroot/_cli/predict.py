@@ -73,8 +73,8 @@ def _load(folder: Path) -> "SavedModel":
 
 
 def _write(predictions: "Predictions", out: Path | None) -> None:
-    from fedroot._files import cannot_write, write_whole
     from fedroot._saved_model import encode_csv
+    from fedroot._store import cannot_write, write_whole
     from fedroot.data import counted, write_rows
 
     text = io.StringIO()

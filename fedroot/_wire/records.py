@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 
-from fedroot._long_vectors import converted
+from fedroot._numerics import converted
 from fedroot._types import Payload
 from fedroot._wire.sparse import MARK, fill, occupied, thin
 

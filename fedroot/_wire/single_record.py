@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 from flwr.app import RecordDict
 
-from fedroot._packing import pack, unpack
+from fedroot._store import pack, unpack
 from fedroot._wire.records import count_bytes, decode, encode
 from fedroot._wire.sparse import thin
 

@@ -10,9 +10,8 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from fedroot._compensated import two_sum
 from fedroot._errors import OperatorError
-from fedroot._long_vectors import converted
+from fedroot._numerics import converted, two_sum
 from fedroot._types import Payload
 from fedroot._wire.nesting import layers, own_fields, reply_classes, unflatten
 from fedroot._wire.records import is_finite

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fedroot import _long_vectors
+from fedroot import _numerics
 from fedroot._errors import InputError
 from fedroot._types import Array
 from fedroot.pytorch import _parameters
@@ -177,8 +177,8 @@ class WorkingCopy:
         """The parameters as a new x, or how far they are from `origin`."""
         flat = self.flat.cpu().numpy()
         if origin is None:
-            return _long_vectors.converted(flat, flat.dtype)
-        return np.subtract(flat, origin, out=_long_vectors.empty(flat.size, flat.dtype))
+            return _numerics.converted(flat, flat.dtype)
+        return np.subtract(flat, origin, out=_numerics.empty(flat.size, flat.dtype))
 
     def reset(self, x: Array, mode: Mode) -> None:
         self.flat.copy_(_reading(x))

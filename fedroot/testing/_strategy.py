@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._packing import pack, unpack
+from fedroot._store import pack, unpack
 from fedroot._types import Array, Operator, Payload
 from fedroot.clients import Ledger, MaskingResponder, SimulatedKeyring, responder
 from fedroot.problems import LeastSquares, federate

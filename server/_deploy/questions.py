@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from fedroot._errors import InputError
-from fedroot._packing import pack
+from fedroot._store import pack
 from fedroot._types import Payload
 from fedroot._wire import Fault, Form, flatten, read_total, unflatten
 from fedroot.data import Words

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from fedroot._errors import InputError
-from fedroot._files import cannot_write, write_whole
+from fedroot._store import cannot_write, write_whole
 from fedroot.server._deploy.holding import held, is_held
 
 FORMAT = 2

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from fedroot._errors import OperatorError
-from fedroot._packing import Deferred
+from fedroot._store import Deferred
 from fedroot._types import Indexes, Operator, Payload
 from fedroot._wire import HELLO, Form, Total, count_bytes
 from fedroot.clients import Ledger, responder

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedroot._errors import FedrootError
-from fedroot._packing import unpack
+from fedroot._store import unpack
 from fedroot.clients import Ledger
 
 _OVERHEAD = 400  # Bytes of Python objects around a state.

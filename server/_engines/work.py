@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fedroot._errors import OperatorError
-from fedroot._packing import Frozen
+from fedroot._store import Frozen
 from fedroot._types import Operator, Payload
 from fedroot._wire import Form, count_bytes
 from fedroot.server._engines.blocks import Block, add_blocks

@@ -8,8 +8,8 @@ import numpy as np
 
 from fedroot import _models
 from fedroot._errors import ClientsGoneError
-from fedroot._files import write_whole
 from fedroot._saved_model import encode_csv, write_weights
+from fedroot._store import write_whole
 from fedroot.data import FormulaPreparation, Preparation
 from fedroot.server._inference.estimates import estimate
 from fedroot.server._inference.separation import describe, find_separation

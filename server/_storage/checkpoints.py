@@ -3,9 +3,7 @@
 from pathlib import Path
 
 from fedroot._errors import InputError
-from fedroot._files import cannot_write
-from fedroot._packing import pack, unpack
-from fedroot._stored import check_format, read_large, write_checked
+from fedroot._store import cannot_write, check_format, pack, read_large, unpack, write_checked
 from fedroot._types import Payload
 from fedroot.server._storage import format1
 from fedroot.server._storage.folder import RunFolder

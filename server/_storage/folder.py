@@ -17,8 +17,7 @@ from filelock import FileLock, Timeout
 
 from fedroot import __version__
 from fedroot._errors import InputError
-from fedroot._files import cannot_write, write_whole
-from fedroot._stored import check_format
+from fedroot._store import cannot_write, check_format, write_whole
 from fedroot._types import Array
 
 # Format 2 added options, and runs from Python. Format 1 is read as it is.

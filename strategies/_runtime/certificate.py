@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from fedroot._compensated import two_sum
+from fedroot._numerics import two_sum
 from fedroot._schema import stored
 from fedroot._wire import GapChange, TallyGap
 from fedroot.messages import Request

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, Unpack
 
 from fedroot import _checks, _local_steps
-from fedroot._long_vectors import blockwise
+from fedroot._numerics import blockwise
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import LocalSteps, Move

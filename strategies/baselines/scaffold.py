@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fedroot._long_vectors import blockwise
+from fedroot._numerics import blockwise
 from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import ControlVariate, ScaffoldSetup, ScaffoldStep

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from fedroot import Clients, InputError, strategies
-from fedroot._packing import Frozen, pack, unpack
+from fedroot._store.packing import Frozen, pack, unpack
 from fedroot._wire import Form
 from fedroot.data import DataSpec, load
 from fedroot.server import Job, RunOptions, Workload, solve

@@ -3,7 +3,7 @@ import pytest
 
 from fedroot import InputError, OperatorError, solve, strategies
 from fedroot._algorithms import ALGORITHMS
-from fedroot._packing import pieces
+from fedroot._store.packing import pieces
 from fedroot.problems import LeastSquares, Logistic
 from fedroot.strategies import AcFedDR, FedOG
 from tests.games import game, pooled_root, shrink

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fedroot import InputError, solve
-from fedroot._packing import pack, unpack
+from fedroot._store.packing import pack, unpack
 from fedroot._wire.records import decode
 from fedroot.problems import Affine
 from fedroot.strategies import AcFedDR, Driver, Exchanges, FedDR, FedOG, GridTransport, Patience

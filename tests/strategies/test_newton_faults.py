@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_wine
 
-from fedroot._packing import pack, unpack
+from fedroot._store.packing import pack, unpack
 from fedroot.problems import Affine
 from fedroot.server._run.loop import Run
 from fedroot.server._run.scoring import direct_scorer

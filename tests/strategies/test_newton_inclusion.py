@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from fedroot import _compensated
+from fedroot import _numerics
 from fedroot._linearised import matrices
 from fedroot._linearised.inclusion import AffineInclusion
 from fedroot._linearised.resolvent import coupled_coordinates
@@ -64,8 +64,8 @@ def test_changes_add_up_to_the_last_value_whatever_came_between():
     values[-2:] = random.normal(size=5)
     old = owed = total = dropped = plain = np.zeros(5)
     for new in values:
-        sent, owed = _compensated.change(old, new, owed, np.dtype(float))
-        total, dropped = _compensated.accumulate((total, dropped), (sent, 0.0))
+        sent, owed = _numerics.change(old, new, owed, np.dtype(float))
+        total, dropped = _numerics.accumulate((total, dropped), (sent, 0.0))
         old, plain = new, plain + (new - old)
     for high, low, value in zip(total, dropped, values[-1], strict=True):
         assert abs(Fraction(high) + Fraction(low) - Fraction(value)) < 1e-15

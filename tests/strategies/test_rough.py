@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from fedroot import solve
-from fedroot._packing import pack, unpack
+from fedroot._store.packing import pack, unpack
 from fedroot.problems import Affine, LeastSquares, Quantile, federate
 from fedroot.resolvents import NonNegative, Product, Simplex
 from fedroot.strategies import AcFedDR, Auto, FedNewton, FedOG

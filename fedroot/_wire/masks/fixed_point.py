@@ -7,7 +7,7 @@ the limbs lie below the binary point. With six limbs, that resolves 2⁻⁹⁶ a
 import numpy as np
 from numpy.typing import NDArray
 
-from fedroot._compensated import two_sum
+from fedroot._numerics import two_sum
 from fedroot._types import Array
 
 Limbs = NDArray[np.int64]  # Of shape (limbs, numbers). The spare bits hold carries.

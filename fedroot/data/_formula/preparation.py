@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fedroot._errors import InputError
-from fedroot._stored import check_format
+from fedroot._store import check_format
 from fedroot._types import Array
 from fedroot.data._formula.design import TARGET, Design, Frame
 from fedroot.data._rows import Shard

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedroot._errors import InputError
-from fedroot._stored import check_format
+from fedroot._store import check_format
 from fedroot._types import Matrix
 from fedroot.data._preparation.labels import Label, class_indexes
 from fedroot.data._preparation.layouts import Column, SparseLayout, TableLayout, unit_rows

@@ -10,8 +10,8 @@ import tomli_w
 
 from fedroot import __version__
 from fedroot._errors import InputError
-from fedroot._files import write_whole
 from fedroot._flower import ControlApi
+from fedroot._store import write_whole
 from fedroot.server._deploy.hosting.address import LOOPBACK
 from fedroot.server._deploy.hosting.folders import ServerFolder
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
 
 from fedroot._errors import InputError
-from fedroot._files import cannot_write, write_whole
+from fedroot._store import cannot_write, write_whole
 from fedroot._wire import mask_groups
 from fedroot.clients import write_policy
 from fedroot.server._deploy.hosting import keys

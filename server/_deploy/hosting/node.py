@@ -14,8 +14,8 @@ from pathlib import Path
 
 from flwr.app import Context, Error, Message
 
-from fedroot._files import write_whole
 from fedroot._flower import APP_FAILED, APP_REFUSED, ensure_identity, run_supernode, sign_off
+from fedroot._store import write_whole
 from fedroot.server._deploy.hosting.folders import SiteFolder
 from fedroot.server._deploy.hosting.processes import Child
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from fedroot._errors import InputError
-from fedroot._files import cannot_write
+from fedroot._store import cannot_write
 
 # On Linux the child asks the kernel for a SIGTERM when its parent dies, by kill -9 too.
 _DIE_WITH_PARENT = """\

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from fedroot._errors import InputError
-from fedroot._files import write_whole
-from fedroot._packing import Deferred, buffers, pieces, unpack
+from fedroot._store.files import write_whole
+from fedroot._store.packing import Deferred, buffers, pieces, unpack
 from fedroot._types import Payload
 
 _DIGEST_BYTES = hashlib.sha256().digest_size

@@ -1,0 +1,5 @@
+"""Arithmetic that several layers share: rounding, exact sums and long vectors."""
+
+from fedroot._numerics.compensated import accumulate, change, two_sum
+from fedroot._numerics.long_vectors import blockwise, converted, empty
+from fedroot._numerics.rounding import noise, square
