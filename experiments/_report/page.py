@@ -68,7 +68,8 @@ def _facts(study: Study) -> list[str]:
     options, model = study.record["options"], study.record.get("model") or {}
     clients = study.record.get("clients") or []
     rows = sum(client.get("rows") or 0 for client in clients)
-    count = study.record["fingerprint"]["clients"] if "unknowns" in study.record else len(clients)
+    from_python = "unknowns" in study.record and "deployment" not in study.record
+    count = study.record["fingerprint"]["clients"] if from_python else len(clients)
     seeds = {run.seed for run in study.runs}
     facts = [
         model.get("problem"),

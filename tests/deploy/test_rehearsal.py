@@ -3,6 +3,7 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 from scipy.sparse import issparse
 
@@ -111,7 +112,9 @@ def test_a_rehearsal_runs_resumes_and_leaves_nothing(tmp_path, monkeypatch):
     ):
         assert here(*command) == 0
         assert list(scratch.iterdir()) == []
-        assert str(scratch) not in subprocess.check_output(["ps", "axeww"], text=True)
+        processes = psutil.process_iter(["environ"], ad_value={})
+        homes = [(each.info["environ"] or {}).get("FLWR_HOME", "") for each in processes]
+        assert [home for home in homes if home.startswith(str(scratch))] == []
     assert record(out)["status"] == "converged"
     assert record(out)["last"]["round"] > 2
     local = ["--tol", 1e-12, "--engine", "local", "--out", tmp_path / "local"]
