@@ -17,6 +17,9 @@ from tests.test_docs import COMMANDS, flags
 
 REFERENCE = (ROOT / "docs" / "reference" / "python.md").read_text()
 MODULES = [*re.findall(r"^\| `(fedroot[.\w]*)` \|", REFERENCE, re.MULTILINE), "fedroot.server"]
+# Users never call these constructors, so their arguments are not promised.
+NOT_CONSTRUCTED = {"CheckedOperator", "Comparison", "Federation", "Fit", "Traits"}
+NOT_CONSTRUCTED |= {"Loss", "Operator", "Resolvent"}
 STORED = ROOT / "tests" / "stored"
 
 
@@ -29,7 +32,7 @@ def surface():
     """One line per public name, argument and option. Positional arguments have their place."""
     for module, name, value in public_names():
         yield f"{module}.{name}"
-        if isinstance(value, type) and issubclass(value, Exception):
+        if name in NOT_CONSTRUCTED or (isinstance(value, type) and issubclass(value, Exception)):
             continue
         for place, p in enumerate(inspect.signature(value).parameters.values()):
             if p.kind is p.KEYWORD_ONLY:

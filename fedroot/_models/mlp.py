@@ -89,7 +89,7 @@ class MLPModel(Model):
         module = nn.Sequential(*layers)
         pytorch.load(module, self.x0)
         loss = nn.functional.cross_entropy if self.classes else _half_squared_error
-        options = self._options | {"weights": [weight], "jacobian": False}
+        options: dict[str, Any] = self._options | {"weights": [weight], "jacobian": False}
         return pytorch.loss_operators(module, loss, [data], **options)[0]
 
     def _outputs(self, solution: Array, X: Matrix) -> Array:

@@ -64,7 +64,8 @@ class ModelShape:
 
 def read_config(config: Mapping[str, Any]) -> tuple[Payload, Payload]:
     """What a config says of the local steps, by the fields of `LocalSteps`, and its other keys."""
-    settings, others = {}, {}
+    settings: Payload = {}
+    others: Payload = {}
     for key, value in config.items():
         name = _SETTINGS.get(key.replace("_", "-"))
         if name is None:

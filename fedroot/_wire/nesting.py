@@ -35,12 +35,16 @@ def layers(message: Any) -> list[Any]:
     return [message]
 
 
-@cache
 def own_fields(kind: Any, depth: int) -> list[tuple[str, str]]:
     """The name on the wire of each field that a class of messages has at this depth."""
+    return _wire_names(kind._fields, depth)
+
+
+@cache
+def _wire_names(names: tuple[str, ...], depth: int) -> list[tuple[str, str]]:
     if not depth:
-        return [(name, name) for name in kind._fields]
-    return [(f"{depth}.{name}", name) for name in kind._fields if name != "inner"]
+        return [(name, name) for name in names]
+    return [(f"{depth}.{name}", name) for name in names if name != "inner"]
 
 
 def flatten(message: Request[Any] | Reply) -> Payload:

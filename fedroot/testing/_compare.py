@@ -24,7 +24,7 @@ def call(what: str, function: Callable[..., Any], shape: tuple[int, ...], *argum
         require(np.isfinite(result).all(), f"{what} returned NaN or infinity.")
         results.append(result)
     require(
-        np.array_equal(*results),
+        np.array_equal(results[0], results[1]),
         f"{what} gave two results for the same arguments. It must not depend on earlier calls.",
     )
     return results[0]

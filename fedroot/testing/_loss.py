@@ -1,5 +1,6 @@
 """The contract of a row's loss."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ def _check_at(loss: Any, z: Array, y: Array) -> None:
         )
 
 
-def _check_pieces(loss: Any, scores: list[Array], y: Array) -> None:
+def _check_pieces(loss: Any, scores: Sequence[Array], y: Array) -> None:
     order = np.sort(scores, axis=0)
     kinks = np.atleast_2d(loss.kinks(y))
     crossed = np.diff([(z > kinks).sum(axis=0) for z in order], axis=0) > 0

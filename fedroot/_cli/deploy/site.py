@@ -78,7 +78,8 @@ def preview(
     file = data or clients.choose_file(files, dataset)
     clients.check_columns(rules, folder, list({file, *files.values()}))
     model = {"problem": problem, "formula": formula, "where": where, "weights": weights}
-    spec = DataSpec("", test_fraction=test_fraction, **model | asdict(table))
+    reading: dict[str, Any] = model | asdict(table)
+    spec = DataSpec("", test_fraction=test_fraction, **reading)
     masked = secure or rules.require_masking
     shown = clients.preview(folder, file, spec, rules, masked)
     for verb, reply in shown.replies:

@@ -28,7 +28,7 @@ def federate(model: Callable[..., T], shards: Iterable[Shard], **options: Any) -
     [0.5, 1.5]
     """
     try:
-        pairs = [(X, y, np.shape(y)[0], dict(*own)) for X, y, *own in shards]
+        pairs = [(X, y, np.shape(y)[0], dict[str, Any](*own)) for X, y, *own in shards]
     except (TypeError, ValueError, IndexError):
         raise InputError("shards must be a list with one (X, y) pair for each client.") from None
     for name in {"sample_weight", "offset"} & set(options):

@@ -88,7 +88,9 @@ def _start(workers: int) -> None:
     }
     with private_ray(), mock.patch.dict(os.environ, environment):
         try:
-            ray.init("local", num_cpus=workers, include_dashboard=False, logging_level="ERROR")
+            ray.init(
+                "local", num_cpus=workers, include_dashboard=False, logging_level=logging.ERROR
+            )
         except Exception as error:  # Ray raises a bare Exception if a busy machine is too slow.
             cause = str(error).strip().partition(". ")[0].rstrip(".")
             raise FedrootError(
