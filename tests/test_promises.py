@@ -2,24 +2,20 @@
 
 import importlib
 import inspect
-import re
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from docs.hooks.reference import NOT_CONSTRUCTED, modules
 from fedroot.strategies import Options, Strategy
 from tests.command import fedroot, history
 from tests.conftest import ROOT
 from tests.stored import samples
 from tests.test_docs import COMMANDS, flags
 
-REFERENCE = (ROOT / "docs" / "reference" / "python.md").read_text()
-MODULES = [*re.findall(r"^\| `(fedroot[.\w]*)` \|", REFERENCE, re.MULTILINE), "fedroot.server"]
-# Users never call these constructors, so their arguments are not promised.
-NOT_CONSTRUCTED = {"CheckedOperator", "Comparison", "Federation", "Fit", "Traits"}
-NOT_CONSTRUCTED |= {"Loss", "Operator", "Resolvent"}
+MODULES = [*modules(), "fedroot.server"]
 STORED = ROOT / "tests" / "stored"
 
 

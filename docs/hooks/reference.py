@@ -19,8 +19,11 @@ from fedroot._cli import _build
 
 INDEX = "reference/python.md"
 COMMANDS_MARK = "<!-- The commands follow. -->"
+# Users never call these constructors, so their arguments are neither shown nor promised.
+NOT_CONSTRUCTED = {"CheckedOperator", "Comparison", "Federation", "Fit", "Traits"}
+NOT_CONSTRUCTED |= {"Loss", "Operator", "Resolvent"}
 _MODULE_ROW = re.compile(r"^\| `(fedroot[.\w]*)` \|", re.MULTILINE)
-_ARGUMENT = re.compile(r"^([\w, ]+): ", re.MULTILINE)
+_ARGUMENT = re.compile(r"^(\w+(?:, \w+)*): ", re.MULTILINE)
 
 
 def modules() -> list[str]:
@@ -56,19 +59,17 @@ def _module(name: str) -> Iterator[str]:
         value = getattr(module, member)
         yield from (f"## {member}", _signature(member, value), _prose(value))
         for method, function in vars(value).items() if isinstance(value, type) else ():
-            function = getattr(function, "fget", None) or getattr(function, "__func__", function)
+            is_property = isinstance(function, property)
+            function = function.fget if is_property else getattr(function, "__func__", function)
             if not method.startswith("_") and inspect.isfunction(function) and function.__doc__:
-                yield from (
-                    f"### {member}.{method}",
-                    _signature(method, function),
-                    _prose(function),
-                )
+                signature = "" if is_property else _signature(method, function)
+                yield from (f"### {member}.{method}", signature, _prose(function))
 
 
 def _signature(name: str, value: Any) -> str:
     """Names and defaults only. The types are for editors, and would crowd the page."""
     is_class = isinstance(value, type)
-    if is_class and (issubclass(value, Exception) or getattr(value, "_is_protocol", False)):
+    if is_class and (issubclass(value, Exception) or name in NOT_CONSTRUCTED):
         return ""
     parameters = inspect.signature(value.__init__ if is_class else value).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
