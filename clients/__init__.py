@@ -9,11 +9,10 @@ if TYPE_CHECKING:
     from fedroot.clients._flower import client_app
     from fedroot.clients._masking import MaskingResponder, SimulatedKeyring
     from fedroot.clients._probes import Queries
-    from fedroot.clients._runtime import CheckedOperator, Client, Ledger, Responder
+    from fedroot.clients._runtime import CheckedOperator, Client, Ledger
     from fedroot.clients._site import (
         Approvals,
         Policy,
-        Preview,
         Proposal,
         audit_entries,
         check_columns,

@@ -28,7 +28,7 @@ class QuasiNewtonClient(Client):
 
 def _derivatives(G: CheckedOperator, request: Differentiate, objective: float) -> Derivatives:
     reply = Derivatives(objective=objective, size=abs(objective))
-    if request.linear and (columns := G.columns()):
+    if request.linear and (columns := G._columns()):
         reply.gradient, reply.diagonal, bias_column = columns.derivatives(request.x)
         reply.ridge, reply.bias_column = columns.ridge, bias_column if request.bias else None
     else:

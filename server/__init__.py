@@ -8,7 +8,6 @@ if TYPE_CHECKING:
     from fedroot.server import _deploy as deployment
     from fedroot.server._engines import (
         Clients,
-        Engine,
         checked_operators,
         open_engine,
         ray_session,
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
         read_assignments,
         start_engine,
         stored_options,
-        strategy_class,
         traits_of,
         with_options,
     )
@@ -46,7 +44,7 @@ if TYPE_CHECKING:
     )
     from fedroot.server._simulate import simulate
     from fedroot.server._solve import output_folder, solve
-    from fedroot.server._storage import REPORT_FILES, RunFolder, already_at, write_json
+    from fedroot.server._storage import REPORT_FILES, RunFolder, already_at
 
 __all__ = ["Result", "solve"]
 __getattr__ = front_door(__name__)

@@ -41,10 +41,10 @@ class MetricClient(Client):
 
     def _in_metric(self, G: CheckedOperator) -> CheckedOperator:
         assert self.means is not None and self.scales is not None, "the set-up comes first"
-        return G.standing_for(_columns(G).in_metric(Metric(self.means, self.scales), self.key))
+        return G._standing_for(_columns(G).in_metric(Metric(self.means, self.scales), self.key))
 
 
 def _columns(G: CheckedOperator) -> Columns:
-    if (columns := G.columns()) is None:
+    if (columns := G._columns()) is None:
         raise OperatorError("its operator is no longer a linear model")
     return columns

@@ -62,7 +62,7 @@ class CheckedOperator:
 
     def traits(self) -> Payload:
         """What the server needs to know to accept or choose a strategy."""
-        monotone, columns = getattr(self.operator, "monotone", None), self.columns()
+        monotone, columns = getattr(self.operator, "monotone", None), self._columns()
         outputs = columns.outputs if columns else 0
         return {
             "resolvent": self.has("resolvent"),
@@ -87,11 +87,11 @@ class CheckedOperator:
             "bias": bool(columns and columns.bias),
         }
 
-    def columns(self) -> Columns | None:
+    def _columns(self) -> Columns | None:
         """The sums over a linear model's columns, or None for any other operator."""
         return columns_of(self.operator)
 
-    def standing_for(self, operator: Operator) -> "CheckedOperator":
+    def _standing_for(self, operator: Operator) -> "CheckedOperator":
         """Another operator, on flat vectors, which leaves its hints where this one does."""
         return CheckedOperator(operator, memory=self._memory)
 

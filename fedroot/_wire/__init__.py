@@ -5,7 +5,6 @@ from fedroot._wire.messages import *  # noqa: F403
 from fedroot._wire.models import ROUND_KEY, WEIGHT_KEY, ModelShape, read_config
 from fedroot._wire.nesting import (
     WrappedReply,
-    Wrapping,
     flatten,
     is_stateful,
     layers,

@@ -38,8 +38,6 @@ if TYPE_CHECKING:
     from fedroot.data._preparation import (
         QUESTIONS,
         LocalPanel,
-        Outline,
-        Panel,
         Preparation,
         Words,
         agree,

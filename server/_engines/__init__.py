@@ -9,7 +9,6 @@ if TYPE_CHECKING:
     from fedroot.server._engines.clients import Clients, checked_operators
     from fedroot.server._engines.engine import Engine, SurveyError
     from fedroot.server._engines.grid import RUN_ID, EngineGrid
-    from fedroot.server._engines.host import Responds
     from fedroot.server._engines.local import LocalEngine
     from fedroot.server._engines.memory import data_budget
     from fedroot.server._engines.ray import private_ray, ray_session, without_runtime_env

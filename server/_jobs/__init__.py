@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from fedroot.server._jobs.assignments import read_assignments
     from fedroot.server._jobs.controls import Controls
     from fedroot.server._jobs.job import Job, stored_options
-    from fedroot.server._jobs.options import RunOptions, strategy_class
+    from fedroot.server._jobs.options import RunOptions
     from fedroot.server._jobs.own_options import (
         OwnOptions,
         checked_strategy,

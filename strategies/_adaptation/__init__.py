@@ -9,7 +9,6 @@ from fedroot.strategies._adaptation.metric import (
     MetricOption,
     centred,
     metric_of,
-    shared_metric,
 )
 from fedroot.strategies._adaptation.presets import check_preset
 from fedroot.strategies._adaptation.splitting_parameters import SplittingParameters

@@ -11,7 +11,7 @@ from fedroot._lazy import front_door
 if TYPE_CHECKING:
     from fedroot.data._formula.agreement import agree_on_formula
     from fedroot.data._formula.design import ALL_ROWS, Design
-    from fedroot.data._formula.new_rows import NewRows, read_for
+    from fedroot.data._formula.new_rows import read_for
     from fedroot.data._formula.preparation import FormulaPreparation
     from fedroot.data._formula.questions import FORMULA_QUESTIONS
     from fedroot.data._formula.reading import formula_of

@@ -14,14 +14,7 @@ if TYPE_CHECKING:
     from fedroot.data._preparation.magnitudes import Magnitude, contrast, in_other_units, log_sums
     from fedroot.data._preparation.personal import personal_columns, personal_kind
     from fedroot.data._preparation.preparation import Preparation
-    from fedroot.data._preparation.questions import (
-        QUESTIONS,
-        CountCells,
-        LocalPanel,
-        Outline,
-        Panel,
-        Words,
-    )
+    from fedroot.data._preparation.questions import QUESTIONS, LocalPanel, Panel, Words
     from fedroot.data._preparation.summary import outline, summarise, withhold, without_numbers
 
 __getattr__ = front_door(__name__)
