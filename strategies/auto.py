@@ -9,12 +9,13 @@ from fedroot._schema import stored
 from fedroot._types import Array
 from fedroot._wire import ProbeGradient, ProbeMonotonicity
 from fedroot.strategies._adaptation import FALLBACK_FIELDS, Pace, Successor
+from fedroot.strategies._newton_fallback import NewtonFallback
 from fedroot.strategies._runtime import Federation, Rule, Traits
 from fedroot.strategies.acfeddr import AcFedDR
 from fedroot.strategies.base import Options, Strategy
 from fedroot.strategies.baselines import Scaffold
 from fedroot.strategies.fedog import FedOG
-from fedroot.strategies.newton import FedNewton, NewtonFallback
+from fedroot.strategies.newton import FedNewton
 from fedroot.strategies.quasi_newton import FedQuasiNewton
 
 # Beyond these, FedNewton's rounds take seconds, or a simulation's client states several GB.

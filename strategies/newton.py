@@ -7,7 +7,8 @@
     server   H̄ ← H̄ + ΣΔH_i / n;   b̄ ← b̄ + ΣΔb_i / n
 
 `_newton_safeguard` keeps x within a trust region while the models are poor. `_newton_rough`
-stands in for it where G has kinks, or Jacobians that vanish.
+stands in for it where G has kinks, or Jacobians that vanish, and `_newton_fallback` changes from
+the one to the other during a run.
 """
 
 from dataclasses import replace
@@ -20,23 +21,33 @@ from fedroot._linearised import AffineInclusion, coupled_coordinates, is_symmetr
 from fedroot._numerics import accumulate
 from fedroot._schema import stored
 from fedroot._types import Array, Indexes
-from fedroot._wire import AffineModel, ModelChange, NewtonSetup, NewtonStep, ProbeGradient
-from fedroot.strategies._adaptation import FALLBACK_FIELDS, Fallback, Pace, Successor, centred
-from fedroot.strategies._newton_rough import InteriorPoint, LongSecants
+from fedroot._wire import AffineModel, ModelChange, NewtonSetup, NewtonStep
+from fedroot.strategies._adaptation import centred
+from fedroot.strategies._newton_fallback import NewtonFallback, SafeguardedRule
+from fedroot.strategies._newton_rough import InteriorPoint
 from fedroot.strategies._newton_safeguard import TrustRegion
-from fedroot.strategies._runtime import Federation, Rule, Traits, innermost
+from fedroot.strategies._runtime import Federation, Rule, Traits
 from fedroot.strategies.base import Options, Strategy
 
 _LARGEST_DIMENSION = 10_000
 
 
 @stored("newton", "safeguard coupled H b")
-class NewtonRule(Rule):
-    safeguard: TrustRegion  # It holds x.
+class NewtonRule(SafeguardedRule):
     coupled: Indexes  # The coordinates that T ties to others.
     # n·H̄, packed, and n·b̄. Each is a rounded sum and what rounding dropped from it.
     H: tuple[Array, Array] = (np.empty(0), np.empty(0))
     b: tuple[Array, Array] = (np.empty(0), np.empty(0))
+
+    @classmethod
+    def under(cls, safeguard: type[TrustRegion], x0: Array, federation: Federation) -> Rule:
+        def plain(start: Array, seen: Federation) -> Rule:
+            coupled: Indexes = np.empty(0, dtype=np.int64)
+            if seen.has_resolvent:
+                coupled = coupled_coordinates(seen.resolvent, start.size)
+            return cls(safeguard=safeguard.around(start, seen), coupled=coupled)
+
+        return centred(plain, x0, federation)
 
     def setup(self, federation: Federation) -> NewtonSetup:
         return self.safeguard.setup(federation)
@@ -67,42 +78,6 @@ class NewtonRule(Rule):
         rounding = float(np.finfo(federation.traits.dtype).eps)
         D = scales(H_bar, symmetric)
         return AffineInclusion(H_bar, b_bar, D, symmetric, J_T, self.coupled, rounding)
-
-
-def _begin(safeguard: type[TrustRegion], x0: Array, federation: Federation) -> Rule:
-    def plain(start: Array, seen: Federation) -> Rule:
-        coupled: Indexes = np.empty(0, dtype=np.int64)
-        if seen.has_resolvent:
-            coupled = coupled_coordinates(seen.resolvent, start.size)
-        return NewtonRule(safeguard=safeguard.around(start, seen), coupled=coupled)
-
-    return centred(plain, x0, federation)
-
-
-@stored("newton-fallback", FALLBACK_FIELDS)
-class NewtonFallback(Fallback):
-    """Changes the safeguard if the Jacobians of a convex function prove blind, or x stalls."""
-
-    def pace(self) -> Pace:
-        return Pace(passes=4, factor=0.3)
-
-    def successor(self, x: Array, federation: Federation) -> Successor | None:
-        if federation.traits.kinks:
-            rule = _begin(InteriorPoint, x, federation)
-            return Successor("newton", "FedNewton with a barrier", rule, last=True)
-        if federation.total(ProbeGradient(x=x)).count:
-            return None
-        rule = _begin(LongSecants, x, federation)
-        return Successor("newton", "FedNewton with long secants", rule, last=True)
-
-    def _review(self, federation: Federation) -> None:
-        rule = innermost(self)
-        if isinstance(rule, NewtonRule) and rule.safeguard.blind:
-            # Other methods get their turn only if this one does stall.
-            if following := NewtonFallback.successor(self, self.solution(), federation):
-                self.hand_over(following, "The Jacobians vanish", federation)
-            rule.safeguard.blind = False
-        super()._review(federation)
 
 
 class FedNewton(Strategy):
@@ -136,5 +111,6 @@ class FedNewton(Strategy):
 
     def begin(self, x0: Array, federation: Federation) -> Rule:
         if federation.traits.set_valued:
-            return _begin(InteriorPoint, x0, federation)
-        return NewtonFallback(rule=_begin(TrustRegion, x0, federation), name=self.name, best=x0)
+            return NewtonRule.under(InteriorPoint, x0, federation)
+        rule = NewtonRule.under(TrustRegion, x0, federation)
+        return NewtonFallback(rule=rule, name=self.name, best=x0)
