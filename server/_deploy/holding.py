@@ -1,4 +1,7 @@
-"""Show other processes that a folder is in use. The system lets go when a process ends."""
+"""Show other processes that a folder is in use. The system lets go when a process ends.
+
+Several processes hold one folder at once, which the exclusive locks of filelock do not allow.
+"""
 
 import contextlib
 import os

@@ -5,10 +5,11 @@ import random
 import zlib
 from collections.abc import Sequence
 from contextvars import ContextVar
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from fedroot._numerics import SavedGenerators
 from fedroot._types import Operator
 
 # An odd factor gives each of 2³² clients a different seed.
@@ -25,22 +26,18 @@ class Seeds:
 
     def __init__(self, *occasion: object) -> None:
         self._start = zlib.crc32(repr(occasion).encode())
-        self._saved: tuple[Any, Any] | None = None
+        self._saved: SavedGenerators | None = None
 
     def __enter__(self) -> Self:
         if not _between_clients.get():
-            numpy = np.random.get_state(legacy=False)
-            if numpy["bit_generator"] == "MT19937":  # A list is much quicker to put back.
-                numpy["state"]["key"] = numpy["state"]["key"].tolist()
-            self._saved = random.getstate(), numpy
+            self._saved = SavedGenerators()
         self._token = _between_clients.set(False)
         return self
 
     def __exit__(self, *exception: object) -> None:
         _between_clients.reset(self._token)
         if self._saved is not None:
-            random.setstate(self._saved[0])
-            np.random.set_state(self._saved[1])
+            self._saved.restore()
 
     def seed(self, client: int, more: object = None) -> None:
         """Seed both generators for a client. `more` is a further part of the occasion."""

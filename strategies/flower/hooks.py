@@ -12,6 +12,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp.strategy import FedAvg, Strategy
 
 from fedroot._flower import ensure_identity
+from fedroot._numerics import SavedGenerators
 from fedroot.strategies._runtime import PRIVACY_WRAPPERS, CohortGrid, Federation
 from fedroot.strategies.flower.state import layers_of
 
@@ -54,15 +55,15 @@ class Hooks:
         if any(isinstance(layer, PRIVACY_WRAPPERS) for layer in self.layers):
             seed = secrets.randbits(128) if self._noise_seed is None else self._noise_seed
         logger = logging.getLogger("flwr")
-        python, numpy, level = random.getstate(), np.random.get_state(), logger.level  # noqa: NPY002
+        saved, level = SavedGenerators(), logger.level
         random.seed(f"{federation.seed} {federation.round} {hook}")
+        # A seed of 32 bits, as clients get, would be few enough to guess the noise.
         np.random.seed(np.random.SeedSequence([seed, federation.round, hook]).generate_state(8))  # noqa: NPY002
         logger.setLevel(max(level, logging.WARNING))
         try:
             yield
         finally:
-            random.setstate(python)
-            np.random.set_state(numpy)  # noqa: NPY002
+            saved.restore()
             logger.setLevel(level)
 
     @contextmanager

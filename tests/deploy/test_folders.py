@@ -157,7 +157,7 @@ def test_wrong_damaged_and_newer_folders_are_told_apart(made):
         folders.open_folder(server.path.parent)
     file = server.path / "deployment.json"
     file.write_text(json.dumps({"format": 3}))
-    with pytest.raises(InputError, match="newer fedroot"):
+    with pytest.raises(InputError, match=r"format 3\. Upgrade fedroot"):
         folders.open_folder(server.path)
     for damage in ("{", "[]", json.dumps({"format": 1, "role": "server"})):
         file.write_text(damage)

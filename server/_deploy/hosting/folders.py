@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
 
 from fedroot._errors import InputError
-from fedroot._store import cannot_write, write_whole
+from fedroot._store import cannot_write, check_format, write_whole
 from fedroot._wire import mask_groups
 from fedroot.clients import write_policy
 from fedroot.server._deploy.hosting import keys
@@ -258,13 +258,12 @@ def _read_settings(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not the folder of a server or a site. {hint}")
     try:
         settings = json.loads(file.read_bytes())
-        newer = settings["format"] > FORMAT
+        newer = settings["format"] > FORMAT  # Its keys may be others.
         needed = {"server": ("address", "sites"), "site": ("address", "name")}
         whole = newer or all(key in settings for key in needed[settings["role"]])
     except (ValueError, KeyError, TypeError):
-        newer = whole = False
-    if newer:
-        raise InputError(f"{file} was written by a newer fedroot. Upgrade fedroot to use it.")
+        whole = False
     if not whole:
         raise InputError(f"{file} is damaged. Restore it from a copy.")
+    check_format(file, settings["format"], FORMAT)
     return settings

@@ -12,6 +12,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+from filelock import FileLock, Timeout
+
 from fedroot._errors import InputError
 from fedroot._store import cannot_write
 
@@ -102,19 +104,18 @@ def stop_on_signal() -> Iterator[threading.Event]:
 @contextlib.contextmanager
 def only_user(folder: Path) -> Iterator[None]:
     """Hold `folder` for this process. The system lets go when the process ends, in any way."""
-    import fcntl
-
+    lock = FileLock(folder / "flower" / "start.lock", timeout=0)
     try:
         (folder / "flower").mkdir(exist_ok=True)
-        lock = open(folder / "flower" / "start.lock", "a")  # noqa: SIM115
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder} is already started. Stop that process first.") from None
     except OSError as error:
         raise cannot_write(folder, error) from error
-    with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{folder} is already started. Stop that process first.") from None
+    try:
         yield
+    finally:
+        lock.release()
 
 
 def say(text: str) -> None:
