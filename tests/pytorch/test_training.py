@@ -6,10 +6,11 @@ import runpy
 
 import numpy as np
 import pytest
+from flwr.serverapp import strategy as flower
 from numpy.testing import assert_allclose
 
 from fedroot import OperatorError, solve
-from fedroot.strategies import AcFedDR, FedAvg, FedOG, FedProx, Scaffold
+from fedroot.strategies import AcFedDR, FedAvg, FedOG, FedProx, FlowerStrategy, Scaffold
 from tests.conftest import ROOT
 
 torch = pytest.importorskip("torch")
@@ -89,6 +90,33 @@ def test_ray_agrees_with_local_under_dropout_and_batchnorm():
     assert np.abs(here.x - flatten(module)).max() > 0.01
     assert_allclose(there.x, here.x, atol=1e-5)
     assert_allclose(there.buffers["1.running_var"], here.buffers["1.running_var"], atol=1e-5)
+
+
+class Adapted(nn.Module):
+    """A frozen layer with a trained correction of rank 2, as in LoRA."""
+
+    def __init__(self):
+        super().__init__()
+        self.base = nn.Linear(4, 3).requires_grad_(False)
+        self.down, self.up = nn.Linear(4, 2, bias=False), nn.Linear(2, 3, bias=False)
+        nn.init.zeros_(self.up.weight)
+
+    def forward(self, X):
+        return self.base(X) + self.up(self.down(X))
+
+
+@pytest.mark.slow
+def test_a_flower_strategy_trains_an_adapter_on_ray():
+    module, datasets = Adapted(), [rows(), rows(), rows()]
+    operators, base = loss_operators(module, CE, datasets), module.base.weight.clone()
+    settings = {"lr": 0.2, "epochs": 2, "batch_size": 5}
+    flowers = FlowerStrategy(flower.FedAvg(fraction_evaluate=0), **settings)
+    there = run(operators, module, flowers, 4, engine="ray")
+    ours = run(operators, module, FedAvg(fraction_train=1, **settings), 4)
+    assert there.x.size == 4 * 2 + 2 * 3
+    assert_allclose(there.x, ours.x, atol=1e-5)
+    load(module, there)
+    assert module.base.weight.equal(base) and module.up.weight.abs().max() > 0.01
 
 
 @pytest.mark.parametrize("kind", [AcFedDR, FedOG, Scaffold])

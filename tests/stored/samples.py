@@ -1,6 +1,6 @@
 """Writes the samples of the current run-folder format: `python -m tests.stored.samples`.
 
-Run it when a format is new. Once that format is released, its samples must not change.
+It writes only those that are missing. Once a format is released, its samples must not change.
 """
 
 import contextlib
@@ -11,15 +11,16 @@ from pathlib import Path
 import numpy as np
 
 from fedroot import compare, solve
-from fedroot._cli import main
 from fedroot.server._storage.folder import FORMAT
 from fedroot.strategies import AcFedDR, FedOG
+from tests.command import fedroot
 
 HERE = Path(__file__).resolve().parent
 EARLY, LATE = 8, 40
 STRATEGIES = ("acfeddr", "fedog", "feddr", "newton", "quasi-newton", "scaffold", "fedadam")
 RUNS = {name: ("--strategy", name) for name in STRATEGIES}
 RUNS["masked"] = ("--strategy", "acfeddr", "--secure")
+RUNS["private-fedavg"] = ("--strategy", "private-fedavg", "--set", "noise_seed=0")
 
 
 def from_python(folder, rounds):
@@ -33,31 +34,27 @@ def from_python(folder, rounds):
     return np.array([result.x for result in (alone, *compared.results["our method"])])
 
 
-def fedroot(*arguments):
-    try:
-        main([str(argument) for argument in arguments])
-    except SystemExit as stop:
-        assert stop.code == 0
+def succeed(*arguments):
+    assert fedroot(*arguments) == 0
 
 
 def write(folder):
     shutil.copy(HERE / "format-1" / "rows.csv", folder)
     data = "rows.csv", "--target", "outcome", "--site-column", "site", "--l1", 0.01
     later = folder / "later"
-    for name in (*RUNS, "python"):
-        shutil.rmtree(folder / name, ignore_errors=True)
-    for name, more in RUNS.items():
-        fedroot("run", *data, "--engine", "local", *more, "--rounds", EARLY, "--out", name)
-        fedroot("predict", name, "rows.csv", "--out", f"{name}/predictions.csv")
-        shutil.copytree(name, later)
-        fedroot("resume", later, "--rounds", LATE)
-        shutil.copy(later / "solution.npy", folder / name / "expected.npy")
+    missing = [name for name in (*RUNS, "python") if not (folder / name).exists()]
+    for name in missing:
+        if name == "python":
+            from_python(folder / name, EARLY)
+            shutil.copytree(folder / name, later)
+            np.save(folder / name / "expected.npy", from_python(later, LATE))
+        else:
+            succeed("run", *data, *RUNS[name], "--engine=local", "--rounds", EARLY, "--out", name)
+            succeed("predict", name, "rows.csv", "--out", f"{name}/predictions.csv")
+            shutil.copytree(name, later)
+            succeed("resume", later, "--rounds", LATE)
+            shutil.copy(later / "solution.npy", folder / name / "expected.npy")
         shutil.rmtree(later)
-    from_python(folder / "python", EARLY)
-    shutil.copytree(folder / "python", later)
-    np.save(folder / "python" / "expected.npy", from_python(later, LATE))
-    shutil.rmtree(later)
-    for name in (*RUNS, "python"):
         for path in list((folder / name).rglob("run.json")):
             record = json.loads(path.read_text()) | {"directory": "."}
             path.write_text(json.dumps(record, indent=2) + "\n")
