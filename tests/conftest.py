@@ -29,6 +29,12 @@ def real_data():
     return DATA
 
 
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing a report's plots takes longer than most runs here, and has tests of its own."""
+    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])
+
+
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 

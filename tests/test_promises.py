@@ -50,9 +50,10 @@ def test_the_public_surface_is_the_recorded_one():
     sorted(path.parent for path in STORED.glob("*/*/run.json")),
     ids=lambda p: f"{p.parent.name}/{p.name}",
 )
-def test_a_stored_run_predicts_and_resumes(stored, tmp_path, monkeypatch):
+def test_a_stored_run_predicts_and_resumes(stored, tmp_path, monkeypatch, no_plots):
     """Each run was stopped early. `expected.npy` is what it would have gone on to."""
-    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])
+    if stored.name == "private-fedavg":
+        pytest.importorskip("dp_accounting")
     shutil.copytree(stored.parent, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     folder = tmp_path / stored.name
@@ -67,8 +68,7 @@ def test_a_stored_run_predicts_and_resumes(stored, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("stored", sorted(STORED.glob("*/python")), ids=lambda p: p.parent.name)
-def test_a_stored_run_and_comparison_from_python_resume(stored, tmp_path, monkeypatch):
-    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])
+def test_a_stored_run_and_comparison_from_python_resume(stored, tmp_path, no_plots):
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     earlier = {path.parent: history(path.parent, ()) for path in tmp_path.rglob("run.json")}
     answers = samples.from_python(tmp_path, samples.LATE)

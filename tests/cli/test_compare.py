@@ -8,19 +8,12 @@ import numpy as np
 import pytest
 
 from fedroot._errors import OperatorError
-from fedroot.experiments import _report
 from fedroot.server._storage.folder import RunFolder
 from fedroot.strategies.fedog import FedOGRule
 from tests.command import fedroot, history, record, spawn
 
 SMALL = ("breast-cancer", "--clients", 5, "--fraction", 0.4, "--rounds", 8, "--engine", "local")
 BLOW_UP = ("--set", "fedog.lam=1", "--set", "fedog.eta=1e4", "--set", "fedog.gamma=0.5")
-
-
-@pytest.fixture
-def quick(monkeypatch):
-    """Reports without plots, which take most of a small comparison's time."""
-    monkeypatch.setattr(f"{_report.__name__}.plots.draw_all", lambda study: [])
 
 
 def compare(out, *more):
@@ -55,7 +48,7 @@ def test_the_default_comparison(tmp_path, capsys):
     assert len(list((tmp_path / "plots").iterdir())) == 10
 
 
-def test_a_compared_run_equals_the_same_run_alone(tmp_path, quick):
+def test_a_compared_run_equals_the_same_run_alone(tmp_path, no_plots):
     assert compare(tmp_path / "c", "--strategies", "acfeddr,scaffold", "--dropout", 0.2) == 0
     # AcFedDR runs in the shared metric, so the comparison gives it to SCAFFOLD too.
     alone = (
@@ -72,7 +65,7 @@ def test_a_compared_run_equals_the_same_run_alone(tmp_path, quick):
     assert history(tmp_path / "c" / "scaffold") == history(tmp_path / "alone")
 
 
-def test_one_ray_serves_all_runs_with_the_local_numbers(tmp_path, quick, monkeypatch):
+def test_one_ray_serves_all_runs_with_the_local_numbers(tmp_path, no_plots, monkeypatch):
     import ray
 
     starts, start = [], ray.init
@@ -86,7 +79,7 @@ def test_one_ray_serves_all_runs_with_the_local_numbers(tmp_path, quick, monkeyp
         np.testing.assert_allclose(ours, local, atol=1e-10)
 
 
-def test_repeats_give_the_median_and_the_range(tmp_path, capsys, quick):
+def test_repeats_give_the_median_and_the_range(tmp_path, capsys, no_plots):
     assert compare(tmp_path, "--strategies", "fedavg", "--repeats", 3, "--seed", 4) == 0
     runs = [tmp_path / "fedavg" / name for name in ("", "seed-5", "seed-6")]
     assert [record(run)["options"]["seed"] for run in runs] == [4, 5, 6]
@@ -98,7 +91,7 @@ def test_repeats_give_the_median_and_the_range(tmp_path, capsys, quick):
     }
 
 
-def test_the_others_finish_when_one_diverges(tmp_path, capsys, quick):
+def test_the_others_finish_when_one_diverges(tmp_path, capsys, no_plots):
     assert compare(tmp_path, "--strategies", "fedog,acfeddr", *BLOW_UP) == 3
     out, err = capsys.readouterr()
     assert out.splitlines()[1].split()[2] == "diverged" and "Lower eta" in err
@@ -107,7 +100,7 @@ def test_the_others_finish_when_one_diverges(tmp_path, capsys, quick):
 
 
 @pytest.mark.parametrize("more", [(), ("--tune", "--trials", 2)])
-def test_the_others_finish_when_one_fails(more, tmp_path, capsys, quick, monkeypatch):
+def test_the_others_finish_when_one_fails(more, tmp_path, capsys, no_plots, monkeypatch):
     def fail(*_):
         raise OperatorError("Client 3 raised ZeroDivisionError.")
 
@@ -117,7 +110,7 @@ def test_the_others_finish_when_one_fails(more, tmp_path, capsys, quick, monkeyp
     assert record(tmp_path / "acfeddr")["status"] == "finished"
 
 
-def test_a_default_that_cannot_run_is_left_out(tmp_path, capsys, quick):
+def test_a_default_that_cannot_run_is_left_out(tmp_path, capsys, no_plots):
     assert compare(tmp_path, "--problem", "svm") == 0
     out, err = capsys.readouterr()
     assert "certificate" in out and "residual" not in out
@@ -126,7 +119,7 @@ def test_a_default_that_cannot_run_is_left_out(tmp_path, capsys, quick):
     assert "FedOG was left out." in (tmp_path / "report.html").read_text()
 
 
-def test_newton_is_no_default_where_its_jacobians_are_large(tmp_path, capsys, quick):
+def test_newton_is_no_default_where_its_jacobians_are_large(tmp_path, capsys, no_plots):
     wide = tmp_path / "wide.svm"
     wide.write_text("".join(f"{i % 2} {1 + i % 2}:1 {2500 + i}:1\n" for i in range(20)))
     assert fedroot("compare", wide, *SMALL[1:], "--rounds", 1, "--out", tmp_path / "c") == 0
@@ -193,7 +186,7 @@ def test_overwrite_replaces_the_comparison_and_nothing_else(tmp_path, capsys):
     assert not (tmp_path / "fedog" / "seed-1").exists()
 
 
-def test_a_comparison_replaces_a_single_run_only_when_asked(tmp_path, capsys, quick):
+def test_a_comparison_replaces_a_single_run_only_when_asked(tmp_path, capsys, no_plots):
     assert fedroot("run", *SMALL, "--out", tmp_path) == 0
     assert compare(tmp_path, "--strategies", "fedog") == 2
     assert compare(tmp_path, "--strategies", "fedog", "--overwrite") == 0
@@ -201,7 +194,7 @@ def test_a_comparison_replaces_a_single_run_only_when_asked(tmp_path, capsys, qu
 
 
 @pytest.mark.parametrize("run", ["fedog", "fedog/seed-1"])
-def test_resuming_one_run_updates_the_comparisons_report(run, tmp_path, quick, monkeypatch):
+def test_resuming_one_run_updates_the_comparisons_report(run, tmp_path, no_plots, monkeypatch):
     assert compare(tmp_path, "--strategies", "fedog,newton", "--repeats", 2) == 0
     monkeypatch.chdir(tmp_path / run)
     assert fedroot("resume", ".", "--rounds", 23) == 0
@@ -229,7 +222,7 @@ def test_ctrl_c_leaves_readable_runs_and_a_report(tmp_path):
     assert "FedAvg: interrupted after round" in page and "FedOG was not run." in page
 
 
-def test_ctrl_c_in_the_first_search_keeps_the_old_comparison(tmp_path, quick, monkeypatch):
+def test_ctrl_c_in_the_first_search_keeps_the_old_comparison(tmp_path, no_plots, monkeypatch):
     assert compare(tmp_path, "--strategies", "fedavg") == 0
     before = files(tmp_path)
     monkeypatch.setattr(FedOGRule, "update", lambda *_: signal.raise_signal(signal.SIGINT))
@@ -237,7 +230,7 @@ def test_ctrl_c_in_the_first_search_keeps_the_old_comparison(tmp_path, quick, mo
     assert files(tmp_path) == before
 
 
-def test_run_says_why_and_prints_each_clients_held_out_score(tmp_path, capsys, quick):
+def test_run_says_why_and_prints_each_clients_held_out_score(tmp_path, capsys, no_plots):
     assert fedroot("run", *SMALL, "--test-fraction", 0.3, "--out", tmp_path) == 0
     out, err = capsys.readouterr()
     assert record(tmp_path)["reason"] in err.splitlines() and "Chose FedNewton" in err

@@ -13,6 +13,5 @@ def net(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    """Drawing a report's plots takes longer than most runs here, and has tests of its own."""
-    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])
+def never_plots(no_plots):
+    """No test of a deployment looks at the plots."""

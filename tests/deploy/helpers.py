@@ -1,6 +1,5 @@
 """Generated site data, the command line as a user calls it, and waiting."""
 
-import json
 import subprocess
 import sys
 import time
@@ -46,10 +45,6 @@ def wait_for(condition, what):
     while not condition():
         assert time.monotonic() < deadline, f"waited in vain for {what}"
         time.sleep(0.1)
-
-
-def record(out):
-    return json.loads((out / "run.json").read_text())
 
 
 def history(out):

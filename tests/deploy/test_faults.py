@@ -11,11 +11,11 @@ import statsmodels.formula.api as smf
 
 from fedroot.clients import Approvals, audit_entries
 from tests.command import fedroot as here
+from tests.command import record
 from tests.deploy.helpers import (
     FEDROOT,
     WAIT,
     history,
-    record,
     solution,
     wait_for,
     write_sites,

@@ -15,8 +15,9 @@ from fedroot.server._deploy.hosting.address import free_port
 from fedroot.server._deploy.hosting.processes import Child, environment
 from fedroot.server._jobs.options import RunOptions
 from tests.command import fedroot as here
+from tests.command import record
 from tests.conftest import ROOT
-from tests.deploy.helpers import WAIT, history, record, simulate, solution, wait_for
+from tests.deploy.helpers import WAIT, history, simulate, solution, wait_for
 from tests.deploy.hosts import SERVER, Hosts
 
 

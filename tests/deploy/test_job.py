@@ -14,8 +14,9 @@ from fedroot._wire.single_record import LARGEST, unwrap, wrap
 from fedroot.clients._site import store as _site_store
 from fedroot.server._deploy.job import Order
 from fedroot.server._jobs.options import RunOptions
+from tests.command import record
 from tests.conftest import ROOT
-from tests.deploy.helpers import history, record, simulate, solution
+from tests.deploy.helpers import history, simulate, solution
 from tests.deploy.network import pooled_root
 
 

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 from fedroot._wire import roster_fingerprint
 from fedroot.problems import Logistic
-from tests.deploy.helpers import history, record, simulate, solution, write_sites
+from tests.command import record
+from tests.deploy.helpers import history, simulate, solution, write_sites
 from tests.deploy.network import pooled_root
 
 IN_WORDS = {"Propose", "Outline", "CompareFigures", "Confirm", "Deliver", "mask.offer"}

@@ -14,8 +14,9 @@ from fedroot.clients._site.app import open_site
 from fedroot.data import DataSpec
 from fedroot.strategies import FedAvg
 from tests.command import fedroot as here
+from tests.command import record
 from tests.conftest import ROOT
-from tests.deploy.helpers import record, simulate, solution
+from tests.deploy.helpers import simulate, solution
 
 EXAMPLE = ROOT / "examples" / "own_package"
 NETWORK = """

@@ -14,9 +14,9 @@ from fedroot._errors import InputError
 from fedroot.clients import Approvals, Policy, audit_entries, check_site
 from fedroot.clients._site.policy import STRICT
 from fedroot.server._deploy.hosting.folders import SiteFolder
-from tests.command import fedroot
+from tests.command import fedroot, record
 from tests.conftest import ROOT
-from tests.deploy.helpers import record, solution
+from tests.deploy.helpers import solution
 
 PEOPLE = [f"{a} {b}" for a in ("Ada", "Noor", "Li") for b in ("Okafor", "Lindqvist", "Marsh")]
 

@@ -12,7 +12,8 @@ import pytest
 from fedroot.server._deploy.hosting.address import free_port
 from fedroot.server._deploy.hosting.processes import environment
 from tests.command import fedroot as here
-from tests.deploy.helpers import FEDROOT, WAIT, history, record, solution, write_sites
+from tests.command import record
+from tests.deploy.helpers import FEDROOT, WAIT, history, solution, write_sites
 from tests.deploy.hosts import SERVER, Deployment
 
 pytestmark = [pytest.mark.xdist_group("deployment"), pytest.mark.timeout(900)]

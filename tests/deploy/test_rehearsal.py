@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
-from scipy.sparse import issparse
 
 from fedroot import InputError
 from fedroot.data import DataSpec, agree, load, read_site, summarise
 from fedroot.server._deploy.hosting.rehearsal import site_files
 from tests.command import fedroot as here
-from tests.deploy.helpers import record, solution, write_sites
+from tests.command import record
+from tests.data.tables import dense
+from tests.deploy.helpers import solution, write_sites
 
 ROWS = '"A/B";"a;b";1,5;1\nC;c;2,25;0\n"A/B";c;;0\nC;"a;b";4,0;1\n;c;5,0;1\n'
 TABLE = "site;note;x;y\n" + 2 * ROWS
@@ -20,10 +21,6 @@ FILES = {
     "bare.csv": ("".join(f"{i / 7},{i * i % 5}.5,{i % 2}\n" for i in range(12)), {"target": "3"}),
     "rows.svm": ("".join(f"{(-1) ** i} 1:{i / 7} {2 + i % 3}:1\n" for i in range(12)), {}),
 }
-
-
-def dense(X):
-    return X.toarray() if issparse(X) else X
 
 
 @pytest.mark.parametrize("source", [*FILES, "breast-cancer", "diabetes"])

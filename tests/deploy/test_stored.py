@@ -14,8 +14,9 @@ from fedroot.server import stored_options
 from fedroot.server._deploy.hosting import folders
 from fedroot.server._deploy.hosting.offer import choose_data
 from fedroot.server._deploy.job import Order
+from tests.command import record
 from tests.conftest import ROOT
-from tests.deploy.helpers import history, record, solution
+from tests.deploy.helpers import history, solution
 
 STORED = ROOT / "tests" / "stored"
 

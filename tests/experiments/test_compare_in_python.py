@@ -24,11 +24,6 @@ LOSSES = federate(LeastSquares, [(rows, rows @ [1, 2] + i) for i, rows in enumer
 X0, LOCAL = np.zeros(3), {"engine": "local", "rounds": 6}
 
 
-@pytest.fixture
-def no_plots(monkeypatch):
-    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])
-
-
 def run(strategies, operators=LOSSES, **options):
     return compare(operators, X0, strategies, **LOCAL | options)
 

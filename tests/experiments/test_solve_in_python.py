@@ -14,12 +14,9 @@ from fedroot.strategies import AcFedDR, FedAvg, FedOG
 from tests.command import fedroot, history, record
 from tests.games import game
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 X0 = np.ones(6)
-
-
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])
 
 
 def run(strategy=None, operators=None, x0=X0, **options):

@@ -17,6 +17,8 @@ from fedroot.server._jobs.options import RunOptions, strategy_class
 from fedroot.server._jobs.workload import Workload
 from tests.command import fedroot, history, record
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 SPEC = DataSpec("breast-cancer", clients=5, partition="label", scale="unit-rows")
 OPTIONS = RunOptions(SPEC, fraction=0.4, rounds=10, engine="local")
 
@@ -24,11 +26,6 @@ OPTIONS = RunOptions(SPEC, fraction=0.4, rounds=10, engine="local")
 @pytest.fixture(scope="module")
 def workload():
     return Workload(OPTIONS)
-
-
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    monkeypatch.setattr("fedroot.experiments._report.plots.draw_all", lambda study: [])
 
 
 @pytest.fixture

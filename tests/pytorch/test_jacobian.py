@@ -6,16 +6,13 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 
 from fedroot import solve
+from tests.problems.cases import differences
 
 torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
 
 from fedroot.pytorch import flatten, game_operators, load, loss_operators  # noqa: E402
 from tests.pytorch.test_operators import CE, bilinear, players, rows, seeded  # noqa: E402, F401
-
-
-def differences(G, x):
-    return np.array([G(x + step) - G(x - step) for step in 1e-6 * np.eye(x.size)]).T / 2e-6
 
 
 def test_the_jacobian_is_the_derivative_of_the_operator():

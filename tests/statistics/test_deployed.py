@@ -7,8 +7,9 @@ import pytest
 
 from fedroot.data import DataSpec
 from fedroot.server import RunOptions
+from tests.command import record
 from tests.deploy.conftest import net  # noqa: F401
-from tests.deploy.helpers import record, simulate
+from tests.deploy.helpers import simulate
 from tests.statistics.helpers import patients
 
 

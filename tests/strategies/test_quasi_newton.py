@@ -13,6 +13,7 @@ from fedroot.resolvents import L1, Ball, Box, GroupLasso, NonNegative, Simplex
 from fedroot.strategies import FedNewton, FedQuasiNewton
 from fedroot.testing import check_strategy
 from tests.games import game
+from tests.problems.cases import Counts
 
 
 def run(operators, strategy=None, x0=None, **options):
@@ -93,19 +94,8 @@ def test_a_pass_asks_each_client_once():
         assert sorted(np.concatenate(cohorts[first : first + 3])) == [0, 1, 2, 3, 4]
 
 
-class Exponential:
-    def value(self, z, y):
-        return np.exp(z) - y * z
-
-    def derivative(self, z, y):
-        return np.exp(z) - y
-
-    def second_derivative(self, z, y):
-        return np.exp(z)
-
-
 def test_a_step_that_overflows_is_taken_back():
-    operators = [LinearModel([[0.0], [1.0]], [y, 3 * y], loss=Exponential()) for y in (1e4, 3e4)]
+    operators = [LinearModel([[0.0], [1.0]], [y, 3 * y], loss=Counts()) for y in (1e4, 3e4)]
     np.testing.assert_allclose(run(operators).x, np.log([3, 2e4]))
 
 
