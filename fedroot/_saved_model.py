@@ -117,6 +117,11 @@ class SavedModel:
     @classmethod
     def load(cls, folder: Path, record: dict[str, Any]) -> "SavedModel":
         """The model in a run's folder, whose run.json is `record`. Nothing is unpickled."""
+        if package := record.get("deployment", {}).get("package"):
+            raise InputError(
+                f"The run in {folder} solved the problem of {package}, and only that package can "
+                "predict with it. Its answer is in solution.npy."
+            )
         path = folder / "preparation.json"
         try:
             preparation = preparation_from_json(json.loads(path.read_bytes()))

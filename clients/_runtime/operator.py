@@ -19,6 +19,10 @@ _DOMAIN_HINT = (
     "as in np.maximum(x, 1e-12): clients also visit points outside T's constraint"
 )
 
+# In a client's state once its resolvent has failed outside T's box. Until then the box is not used,
+# since with it x only approaches a bound, and without it x lands there exactly.
+_NEEDS_BOX = "needs_box"
+
 
 class CheckedOperator:
     """G_i as a client half gets it. Call it as `G(x)`; all its vectors are flat.
@@ -152,7 +156,16 @@ class CheckedOperator:
             )
         if self.has("resolvent"):
             return self._vector("resolvent", self.operator.resolvent, v, step)
-        return resolve(self if self.has("jacobian") else self.__call__, v, step, start, self._box)
+        G, memory = (
+            self if self.has("jacobian") else self.__call__,
+            {} if memory is None else memory,
+        )
+        if self._box is not None and _NEEDS_BOX not in memory:
+            try:
+                return resolve(G, v, step, start)
+            except OperatorError:
+                memory[_NEEDS_BOX] = True
+        return resolve(G, v, step, start, self._box)
 
     def jacobian(self, x: Array) -> Array:
         """The operator's own, or else one from differences, which takes about 2·len(x) calls."""

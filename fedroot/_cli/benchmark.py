@@ -13,7 +13,9 @@ def register(app: typer.Typer) -> None:
 
 
 def benchmark(
-    cases: Annotated[list[str] | None, typer.Argument(metavar="[CASE]...")] = None,
+    cases: Annotated[
+        list[str] | None, typer.Argument(metavar="[CASE]...", help="What to measure.")
+    ] = None,
     peers: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Also compare with pfl, installing it here if need be."),

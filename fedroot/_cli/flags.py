@@ -24,7 +24,9 @@ _model = functools.partial(_option, "Model")
 _rounds = functools.partial(_option, "Rounds")
 _engine = functools.partial(_option, "Engine and faults")
 
-Source = Annotated[str, typer.Argument(metavar="DATA")]
+Source = Annotated[
+    str, typer.Argument(metavar="DATA", help="A file, a folder of client files, or a name.")
+]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a run that --out holds.")]
 

@@ -22,8 +22,8 @@ def register(app: typer.Typer) -> None:
 
 
 def predict(
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
-    source: Annotated[str, typer.Argument(metavar="DATA")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The run's folder.")],
+    source: Annotated[str, typer.Argument(metavar="DATA", help="The file of new rows.")],
     out: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="The CSV file to write, in place of standard output."),

@@ -23,7 +23,7 @@ def register(app: typer.Typer) -> None:
 
 
 def reproduce(
-    figure: Annotated[str, typer.Argument(metavar="FIGURE")],
+    figure: Annotated[str, typer.Argument(metavar="FIGURE", help="1 to 6, or all.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the figures.")],
     quick: Annotated[
         bool, typer.Option("--quick", help="A reduced size: seconds a figure, and no download.")

@@ -16,7 +16,7 @@ def register(app: typer.Typer) -> None:
 
 
 def resume(
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The run's folder.")],
     rounds: Annotated[
         int | None, typer.Option(help="Go on to this many rounds in all, to extend a run.")
     ] = None,

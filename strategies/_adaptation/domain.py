@@ -1,8 +1,9 @@
 """Keeping numerical resolvents inside T's domain.
 
 An operator is often monotone, or defined at all, only where T allows x to be. A game against
-weights in a simplex is an example. Outside, its resolvent need not exist. So each client resolves
-G_i plus the normal cone of a box around T's domain. That leaves the roots as they are.
+weights in a simplex is an example. Outside, its resolvent need not exist. A client that finds
+none resolves, from then on, G_i plus the normal cone of a box around T's domain. That leaves the
+roots as they are.
 """
 
 from typing import Any

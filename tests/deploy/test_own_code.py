@@ -176,3 +176,5 @@ def test_a_package_is_rehearsed_under_masks(tmp_path, monkeypatch, capsys):
     assert "Answering under masks: a, b, c (150 rows in all)." in capsys.readouterr().err
     np.testing.assert_allclose(solution(tmp_path / "out"), expected, atol=1e-8)
     assert (tmp_path / "out" / "report.html").exists()
+    assert here("predict", tmp_path / "out", tmp_path / "signals") == 2
+    assert "only that package can predict" in capsys.readouterr().err

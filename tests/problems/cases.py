@@ -97,6 +97,8 @@ OPERATORS = {
     "Softmax": linear(problems.Softmax, 3, classes=4),
     "LeastSquares": linear(problems.LeastSquares, 10),
     "SVM": linear(problems.SVM, 2),
+    "Huber": linear(problems.Huber, 10),
+    "Quantile": linear(problems.Quantile, 10),
     "LinearModel": own(Counts()),
     "LinearModel, kinks": own(Tube()),
     "RobustLogistic": robust,

@@ -9,6 +9,7 @@ from fedroot import InputError, solve, strategies
 from fedroot._algorithms import ALGORITHMS
 from tests.games import game, shrink
 from tests.grids import LocalGrid
+from tests.server.test_solve import suited
 
 X0 = np.ones(6)
 
@@ -39,9 +40,9 @@ class ScrambledGrid(LocalGrid):
 def test_start_gives_the_answer_and_the_byte_counts_of_solve(name):
     strategy = getattr(strategies, name)(resolvent=shrink, fraction_train=0.5, seed=1)
     assert isinstance(strategy, Strategy)
-    grid = ScrambledGrid(game())
+    grid = ScrambledGrid(suited(name, 6))
     started = strategy.start(grid, ArrayRecord([X0]), 25)
-    solved = solve(game(), X0, strategy, rounds=25, engine="local")
+    solved = solve(suited(name, 6), X0, strategy, rounds=25, engine="local")
     (x,) = started.arrays.to_numpy_ndarrays()
     if isinstance(strategy, strategies.FedAvg):  # Here it sends models, and in solve moves.
         np.testing.assert_allclose(x, solved.x, rtol=0, atol=1e-14)
