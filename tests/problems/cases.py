@@ -97,7 +97,7 @@ OPERATORS = {
     "Softmax": linear(problems.Softmax, 3, classes=4),
     "LeastSquares": linear(problems.LeastSquares, 10),
     "SVM": linear(problems.SVM, 2),
-    "Huber": linear(problems.Huber, 10),
+    "Huber": linear(problems.Huber, 2),  # At 0 every error is within delta, so it is steepest.
     "Quantile": linear(problems.Quantile, 10),
     "LinearModel": own(Counts()),
     "LinearModel, kinks": own(Tube()),
