@@ -10,6 +10,7 @@ import numpy as np
 from fedroot._errors import NotFiniteError, OperatorError
 from fedroot._linearised import jacobian_by_differences
 from fedroot._types import Array, Indexes, Operator, Payload
+from fedroot._wire import all_finite
 from fedroot.problems import Columns, columns_of, resolve
 
 # For an operator that has only a resolvent J, (x − J(x, t))/t at this t stands in for a value.
@@ -214,7 +215,7 @@ class CheckedOperator:
             raise OperatorError(f"its {what} returned {kind} instead of real numbers")
         if array.shape != shape:
             raise OperatorError(f"its {what} returned shape {array.shape} instead of {shape}")
-        if not np.isfinite(array).all():
+        if not all_finite(array):
             size = float(np.abs(x).max()) if np.isfinite(x).all() else sys.float_info.max
             hint = _DOMAIN_HINT if what == "operator" and x.min() <= 0 else ""
             message = f"its {what} returned NaN or infinity{hint}"
