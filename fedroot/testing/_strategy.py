@@ -1,6 +1,8 @@
 """The contract of a strategy and its client half."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -46,14 +48,30 @@ def check_strategy(strategy: Strategy, *, exact: bool = True, rounds: int = 2000
         trial.advance(_SHORT)
         if trouble == "a lost state":
             trial.ledgers[0] = Ledger()
-        while exact and trial.residual() > 1e-6:
-            require(
-                trial.round < rounds,
-                f"With {trouble}, the residual is still {trial.residual():.2g} after {rounds} "
-                f"rounds. {_ADVICE[trouble]}",
-            )
-            trial.advance(1)
-        trial.advance(0 if exact else _SHORT)
+        with _without_warnings_of_lost_state():
+            trial.advance(_SHORT)  # A quick method must meet the trouble too.
+            while exact and trial.residual() > 1e-6:
+                require(
+                    trial.round < rounds,
+                    f"With {trouble}, the residual is still {trial.residual():.2g} after "
+                    f"{trial.round} rounds. {_ADVICE[trouble]}",
+                )
+                trial.advance(1)
+
+
+@contextmanager
+def _without_warnings_of_lost_state() -> Iterator[None]:
+    """The check causes that loss itself, so the warning would mislead."""
+
+    def keep(record: logging.LogRecord) -> bool:
+        return "lost its state" not in str(record.msg)
+
+    logger = logging.getLogger("fedroot")
+    logger.addFilter(keep)
+    try:
+        yield
+    finally:
+        logger.removeFilter(keep)
 
 
 _ADVICE = {

@@ -33,8 +33,9 @@ def test_the_exact_strategies_keep_the_contract(name):
     check_strategy(getattr(strategies, name)(resolvent=L1(0.05)))
 
 
-def test_feddyn_keeps_the_contract():
+def test_feddyn_keeps_the_contract(caplog):
     check_strategy(FedDyn())
+    assert not caplog.records
 
 
 def test_fedavg_keeps_it_but_for_the_root():
