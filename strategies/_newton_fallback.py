@@ -8,7 +8,7 @@ from fedroot._wire import ProbeGradient
 from fedroot.strategies._adaptation import FALLBACK_FIELDS, Fallback, Pace, Successor
 from fedroot.strategies._newton_rough import InteriorPoint, LongSecants
 from fedroot.strategies._newton_safeguard import TrustRegion
-from fedroot.strategies._runtime import Federation, Rule, innermost
+from fedroot.strategies._runtime import Federation, Rule, Traits, innermost
 
 
 class SafeguardedRule(Rule):
@@ -26,8 +26,11 @@ class SafeguardedRule(Rule):
 class NewtonFallback(Fallback):
     """Changes the safeguard if the Jacobians of a convex function prove blind, or x stalls."""
 
-    def pace(self) -> Pace:
-        return Pace(passes=4, factor=0.3)
+    def pace(self, traits: Traits) -> Pace:
+        # On nearly separable data, the residual of a smooth convex loss can go up and down for many
+        # passes while the loss falls. No other method would be quicker there.
+        smooth = traits.jacobian and traits.symmetric and traits.monotone and not traits.kinks
+        return Pace(passes=16 if smooth else 4, factor=0.3)
 
     def successor(self, x: Array, federation: Federation) -> Successor | None:
         under = innermost(self).under

@@ -60,8 +60,8 @@ def choose(traits: Traits, dimension: int) -> tuple[type[Strategy], str]:
 class AutoFallback(NewtonFallback):
     """After FedNewton's own means come AcFedDR, which needs monotone operators, and then FedOG."""
 
-    def pace(self) -> Pace:
-        return super().pace() if self.name == FedNewton.name else Pace(passes=25, factor=0.9)
+    def pace(self, traits: Traits) -> Pace:
+        return super().pace(traits) if self.name == FedNewton.name else Pace(passes=25, factor=0.9)
 
     def successor(self, x: Array, federation: Federation) -> Successor | None:
         if self.name == FedNewton.name and (secants := super().successor(x, federation)):

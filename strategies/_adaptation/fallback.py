@@ -9,7 +9,7 @@ import numpy as np
 
 from fedroot._types import Array
 from fedroot._wire import MeasureProgress
-from fedroot.strategies._runtime import Federation, Rule, Wrapper
+from fedroot.strategies._runtime import Federation, Rule, Traits, Wrapper
 
 logger = logging.getLogger("fedroot")
 
@@ -54,7 +54,7 @@ class Fallback(Wrapper):
     extent: float = math.inf  # The size of x at that check.
 
     @abstractmethod
-    def pace(self) -> Pace: ...
+    def pace(self, traits: Traits) -> Pace: ...
 
     @abstractmethod
     def successor(self, x: Array, federation: Federation) -> Successor | None:
@@ -70,7 +70,7 @@ class Fallback(Wrapper):
             return
         extent = 1 + float(np.abs(self.solution()).max())
         self.extent = extent if self.extent == math.inf else self.extent
-        due = self.heard >= self.pace().passes * federation.n
+        due = self.heard >= self.pace(federation.traits).passes * federation.n
         if (due or extent > _RUNNING_AWAY * self.extent) and self._stalled(federation, due):
             following = self.successor(self.best, federation)
             self.watching = following is not None
@@ -101,7 +101,7 @@ class Fallback(Wrapper):
         if self.least <= _NEARLY_THERE * self.first < math.inf:
             self.watching = False
             return False
-        if residual < self.pace().factor * self.mark:
+        if residual < self.pace(federation.traits).factor * self.mark:
             self.mark, self.idle = residual, 0
         elif not recovering and (due or residual > self.first):
             self.idle += 1

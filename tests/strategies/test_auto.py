@@ -107,6 +107,11 @@ def test_generated_sets_reach_1e_8_in_100_rounds(seed):
     assert_solved(generated(seed))
 
 
+@pytest.mark.parametrize("seed", [54, 98, 386])
+def test_a_smooth_loss_whose_residual_wavers_is_left_to_newton(seed):
+    assert_solved(generated(seed))
+
+
 @pytest.mark.parametrize("seed", [198, 206, 342])
 def test_separable_sets_on_huge_features_stay_solved(seed):
     case = generated(seed)
