@@ -8,6 +8,7 @@ from fedroot.experiments._benchmarks import (
     fitting,
     large_network,
     network,
+    reading,
     rounds,
     scale,
 )
@@ -27,6 +28,7 @@ CASES: dict[str, Callable[[Settings], Iterator[Finding]]] = {
     "million": scale.million,
     "long-run": rounds.long_run,
     "sparse": fitting.sparse,
+    "reading": reading.reading,
     "coordinate": coordinate.coordinate,
     "deployed": deployed.deployed,
 }

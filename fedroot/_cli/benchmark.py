@@ -29,9 +29,9 @@ def benchmark(
     """Measure speed and scale beside the peers, as a Markdown table.
 
     CASE is overhead, small-clients, bare-loop, pooled, network, large-network, parallel,
-    many-clients, large-data, long-run, sparse, coordinate or deployed. The default is all of those,
-    which takes about a quarter of an hour. million and large-folder take minutes each, and run only
-    when named. Leave the machine otherwise idle.
+    many-clients, large-data, long-run, sparse, reading, coordinate or deployed. The default is all
+    of those, which takes about a quarter of an hour. million and large-folder take minutes each,
+    and run only when named. Leave the machine otherwise idle.
     """
     from fedroot._checks import unknown
     from fedroot.experiments import CASES, LONG_CASES, Settings

@@ -1,4 +1,4 @@
-"""Limits, and how time and memory grow. Run with -s to see the figures."""
+"""Limits, and how memory grows."""
 
 import gzip
 import subprocess
@@ -40,30 +40,27 @@ def test_an_archive_is_not_unpacked_to_its_end(tmp_path, monkeypatch):
 
 
 MEASURE = """
-import pathlib, re, sys, time
+import pathlib, re, sys
 import scipy.sparse
 from fedroot.data import DataSpec, load
 
 def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
 
-before, start = peak(), time.process_time()
+before = peak()
 load(DataSpec(sys.argv[1]))
-print(time.process_time() - start, (peak() - before) / 1024)
+print(peak() - before)
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 @pytest.mark.parametrize("name", ["a9a", "heart_disease_uci.csv"])
-def test_ten_times_the_rows_cost_ten_times_as_much(real_data, tmp_path, name):
+def test_ten_times_the_rows_take_ten_times_the_memory(real_data, tmp_path, name):
     lines = (real_data / name).read_bytes().splitlines(keepends=True)
     header, rows = ([], lines) if name == "a9a" else (lines[:1], (lines[1:] * 36)[:32_561])
     costs = []
     for copies in (1, 10):
         path = write(tmp_path / name, b"".join(header + rows * copies))
         output = subprocess.check_output([sys.executable, "-c", MEASURE, path])
-        seconds, memory = map(float, output.split())
-        costs.append((seconds, memory))
-        print(f"\n{name}: {path.stat().st_size / 2**20:.1f} MiB, {seconds:.2f} s, {memory:.0f} MiB")
-    assert costs[1][0] < 20 * costs[0][0]  # room for a busy machine; a square would be 100
-    assert costs[1][1] < 12 * costs[0][1]
+        costs.append(float(output))
+    assert costs[1] < 12 * costs[0]
