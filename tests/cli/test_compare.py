@@ -65,6 +65,7 @@ def test_a_compared_run_equals_the_same_run_alone(tmp_path, no_plots):
     assert history(tmp_path / "c" / "scaffold") == history(tmp_path / "alone")
 
 
+@pytest.mark.slow
 def test_one_ray_serves_all_runs_with_the_local_numbers(tmp_path, no_plots, monkeypatch):
     import ray
 

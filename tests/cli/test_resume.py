@@ -67,6 +67,7 @@ def test_an_extended_run_equals_one_that_never_stopped(strategy, tmp_path, monke
     assert_same_run(tmp_path / "parts", tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_kill_and_ctrl_c_then_resume(tmp_path):
     folder, rounds = tmp_path / "parts", 4000
     with spawn(*command(folder, rounds)) as process:

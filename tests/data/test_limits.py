@@ -55,6 +55,7 @@ print(peak() - before)
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 @pytest.mark.parametrize("name", ["a9a", "heart_disease_uci.csv"])
+@pytest.mark.slow
 def test_ten_times_the_rows_take_ten_times_the_memory(real_data, tmp_path, name):
     lines = (real_data / name).read_bytes().splitlines(keepends=True)
     header, rows = ([], lines) if name == "a9a" else (lines[:1], (lines[1:] * 36)[:32_561])

@@ -22,6 +22,7 @@ from tests.deploy.hosts import SERVER, Hosts
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.slow
 def test_flwr_run_agrees_with_the_local_engine(tmp_path):
     out, port, log = tmp_path / "out", free_port(), tmp_path / "superlink.log"
     env = environment(tmp_path) | {"FLWR_LOCAL_SUPERLINK_HTTP_API_PORT": str(port)}

@@ -87,6 +87,7 @@ def test_the_search_finds_a_stored_value_again():
     assert found == pytest.approx(tuning.stored(1)["parameters"][problem.name]["OG"], rel=0.05)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_figure(tiny, tmp_path, monkeypatch, capsys):
     from fedroot import coordinate
 

@@ -136,6 +136,7 @@ def test_matrix_game_value_equals_linprog(strategy):
     assert_allclose([np.max(x[:4] @ mean), np.min(mean @ x[4:])], value, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_fedog_converges_on_a_nonmonotone_game_with_a_weak_minty_solution():
     offsets = np.random.default_rng(0).normal(size=(5, 2))
     games = [

@@ -82,6 +82,7 @@ def test_buffers_are_averaged_by_rows_and_frozen_ones_stay_put():
     }
 
 
+@pytest.mark.slow
 def test_ray_agrees_with_local_under_dropout_and_batchnorm():
     module = noisy_network()
     operators = loss_operators(module, CE, [rows(), rows(30), rows(9)])

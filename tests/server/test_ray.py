@@ -290,7 +290,8 @@ def test_a_wrong_ray_address_is_refused_at_once():
             solve(game(), X0, strategies.FedOG(), ray_address=address)
 
 
-@pytest.mark.parametrize("runs", [2, pytest.param(10, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("runs", [2, 10])
+@pytest.mark.slow
 def test_runs_leave_no_process_thread_or_port(runs):
     def traces():
         return {*family(), *threading.enumerate(), *listening(), *os.environ.items()}
@@ -319,6 +320,7 @@ def isolated(script, *arguments, **environment):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_a_run_needs_no_network(tmp_path):
     isolated('fedroot run breast-cancer --rounds 3 --out "$1"', tmp_path)
     assert (tmp_path / "solution.npy").exists()
